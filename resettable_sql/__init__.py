@@ -1,1 +1,6 @@
 """Sketches for DuckDB and SQLite that follow DELETE and stay accurate under adaptive input."""
+
+from ._python_sketch import Sketch
+from .errors import Error, FormatError, InputError, StatementError
+
+__all__ = ["Error", "FormatError", "InputError", "Sketch", "StatementError"]

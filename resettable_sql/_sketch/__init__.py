@@ -1,0 +1,1 @@
+"""The mathematics and the BLOB. Nothing here knows about SQL engines."""

@@ -1,0 +1,147 @@
+"""A batch of rows, and the few questions that the sampler asks of one."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import types
+
+from ..errors import InputError
+from .alignment import aligned
+from .arrays import Column, Floats, as_mask
+from .keys import canonical, contiguous
+from .matching import distinct, match
+from .randomness import Coins
+from .statistics import Statistic
+
+# Sums of any number of such weights, times any rate, stay finite.
+MAX_WEIGHT = 1e100
+WEIGHT_RULE = "A weight must be a number from 0 to 1e100. Filter out or correct such rows."
+
+
+class Batch(Protocol):
+    """Rows with a key and a weight above 0. They may lie on other machines."""
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+
+    @property
+    def mass(self) -> float:
+        """The sum of f(weight) over the rows."""
+
+    def grouped(self) -> "Batch":
+        """One row for each key, with its total weight."""
+
+    def collected(self) -> "Rows":
+        """The rows in memory. Asked only of a batch no larger than the capacity."""
+
+    def candidates(self, rate: float, coins: Coins) -> Column:
+        """Each row's key, Poisson(rate * f(weight)) times."""
+
+    def totals(self, keys: Column) -> tuple[Floats, Floats]:
+        """For each of the keys, which may repeat: sum(weight) and sum(f(weight))."""
+
+
+@dataclass(frozen=True, repr=False)
+class Rows:
+    """A batch in memory, with canonical keys. Without weights, each row weighs 1."""
+
+    statistic: Statistic
+    keys: Column
+    weights: Floats | None
+
+    @classmethod
+    def checked(cls, statistic: Statistic, keys: Column, weights: Column | None = None) -> "Rows":
+        """The rows that count: those with a key, and a weight that is neither NULL nor 0."""
+        keys = canonical(keys)
+        counted = as_mask(keys.is_valid()) if keys.null_count else None
+        if weights is None:
+            return cls(statistic, keys if counted is None else keys.filter(counted), None)
+        if len(weights) != len(keys):
+            raise InputError(
+                f"Found {len(keys)} keys and {len(weights)} weights. Give one weight for each key."
+            )
+        values = weight_values(weights)
+        if counted is not None:
+            keys, values = keys.filter(counted), values[counted]
+        least = values.min(initial=1.0)
+        if not (least >= 0 and values.max(initial=0.0) <= MAX_WEIGHT):
+            bad = values[~((values >= 0) & (values <= MAX_WEIGHT))][0]
+            raise InputError(f"Found the weight {bad}. {WEIGHT_RULE}")
+        if least == 0:
+            keys, values = keys.filter(values > 0), values[values > 0]
+        return cls(statistic, keys, values if statistic.weighted else None)
+
+    def with_keys(self, keys: Column) -> "Rows":
+        return Rows(self.statistic, keys, self.weights)
+
+    def slice(self, start: int, size: int) -> "Rows":
+        weights = None if self.weights is None else self.weights[start : start + size]
+        return Rows(self.statistic, self.keys.slice(start, size), weights)
+
+    @property
+    def size(self) -> int:
+        return len(self.keys)
+
+    @property
+    def values(self) -> Floats:
+        return np.ones(self.size) if self.weights is None else self.weights
+
+    @cached_property
+    def _masses(self) -> Floats:
+        return self.statistic(self.values)
+
+    @cached_property
+    def mass(self) -> float:
+        if self.weights is None:
+            return self.size * float(self.statistic(np.ones(1))[0])
+        return float(self._masses.sum())
+
+    def grouped(self) -> "Rows":
+        keys, codes = distinct(self.keys)
+        if not self.statistic.weighted:
+            return Rows(self.statistic, keys, None)
+        return Rows(self.statistic, keys, _sums(codes, self.weights, len(keys)))
+
+    def collected(self) -> "Rows":
+        return self
+
+    def candidates(self, rate: float, coins: Coins) -> Column:
+        # Independent Poisson counts are a Poisson total spread in proportion, so only hits cost.
+        points = np.sort(coins.random(coins.poisson(rate * self.mass)))
+        if self.weights is None:
+            rows = (points * self.size).astype(np.intp)
+        else:
+            edges = np.cumsum(self._masses)
+            rows = edges.searchsorted(points * edges[-1:].sum(), side="right")
+        return self.keys.take(np.minimum(rows, self.size - 1))
+
+    def totals(self, keys: Column) -> tuple[Floats, Floats]:
+        codes, hits, hit_codes = match(*aligned(keys, self.keys))
+        if self.weights is None:
+            counts = _sums(hit_codes, None, len(keys))[codes]
+            return counts, counts * self.statistic(np.ones(1))
+        return (
+            _sums(hit_codes, self.weights[hits], len(keys))[codes],
+            _sums(hit_codes, self._masses[hits], len(keys))[codes],
+        )
+
+
+def _sums(codes: np.ndarray, weights: Floats | None, count: int) -> Floats:
+    return np.bincount(codes, weights, count).astype(np.float64, copy=False)
+
+
+def weight_values(weights: Column) -> Floats:
+    """A numeric column as floats, with 0 for NULL."""
+    weights = contiguous(weights)
+    if isinstance(weights.type, pa.BaseExtensionType) or types.is_dictionary(weights.type):
+        weights = canonical(weights)
+    numeric = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
+    if not any(test(weights.type) for test in (*numeric, types.is_null)):
+        raise InputError(f"Found weights of type {weights.type}. Cast them to a number.")
+    floats = weights.cast(pa.float64(), safe=False)
+    values: Floats = (floats.fill_null(0.0) if floats.null_count else floats).to_numpy()
+    return values

@@ -1,0 +1,169 @@
+"""The BLOB: header, counter, compressed sample and checksum. See docs/format.md."""
+
+import math
+import struct
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ..errors import FormatError, InputError
+from . import columns
+from .counters import MAX_STEPS, NOISES, Counter, memory_size
+from .options import Options
+from .release import Release
+from .sampler import MAX_RATE, Sampler
+from .statistics import NAMES, Statistic
+
+MAGIC = b"RSQL"
+VERSION = 1
+MAX_SAMPLE_BYTES = 2**30
+
+_HEADER = struct.Struct("<4sHBBIIdQdQdQ")
+_CHECKSUM = struct.Struct("<I")
+_SAMPLED, _SEEDED = 1, 2
+_MIN_RATE, _MAX_AMOUNT = 1e-150, 1e150
+# No standard normal draw reaches 40, so no honest counter or noise is near these.
+_MAX_MEMORY, _MAX_NOISE = 1e9, 100
+_READ_SIZE = 1 << 22
+
+
+class _Parts(NamedTuple):
+    release: Release
+    counter: Counter
+    sample: memoryview
+    sample_size: int
+
+
+def encode(sampler: Sampler) -> bytes:
+    statistic, options, counter = sampler.statistic, sampler.options, sampler.counter
+    sample, sample_size = b"", 0
+    if sampler.keys.type != pa.null():
+        stream = columns.pack(sampler.keys, sampler.amounts if statistic.weighted else None)
+        if len(stream) > MAX_SAMPLE_BYTES:
+            raise InputError(
+                "The keys are too long for a sketch of this capacity, whose sample may take 1 GiB. "
+                "Lower the capacity, or use md5(key) as the key."
+            )
+        sample, sample_size = pa.compress(stream, "zstd", asbytes=True), len(stream)
+    header = _HEADER.pack(
+        MAGIC,
+        VERSION,
+        NAMES.index(statistic.name),
+        NOISES.index(options.noise),
+        (0 if sampler.exact else _SAMPLED) | (0 if options.seed is None else _SEEDED),
+        options.capacity,
+        statistic.parameter,
+        options.seed or 0,
+        sampler.rate,
+        counter.step,
+        sampler.level,
+        sample_size,
+    )
+    body = header + struct.pack(f"<{len(counter.memory)}d", *counter.memory) + sample
+    return body + _CHECKSUM.pack(zlib.crc32(body))
+
+
+def read_release(blob: object) -> Release:
+    """What a reader may see. Checks the whole BLOB but does not decode the sample."""
+    return _split(blob).release
+
+
+def decode(blob: object) -> Sampler:
+    release, counter, sample, sample_size = _split(blob)
+    statistic, capacity = release.statistic, release.options.capacity
+    sampler = Sampler(
+        statistic, release.options, counter, release.exact, release.rate, release.level
+    )
+    if sample:
+        most_rows = capacity if release.exact else capacity + int(_MAX_NOISE * capacity**0.5)
+        try:
+            stream = _decompressed(sample, sample_size)
+            keys, amounts = columns.unpack(stream, statistic.weighted, most_rows)
+        except (pa.ArrowException, ValueError, OSError, OverflowError, StopIteration, struct.error):
+            # The cause could quote the sample.
+            raise _damaged("its sample cannot be decoded") from None
+        if amounts is None:
+            amounts = np.full(len(keys), 1.0 if release.exact else 0.0)
+        sampler.keys, sampler.amounts = keys, amounts
+    if not np.all((sampler.amounts >= 0) & (sampler.amounts <= _MAX_AMOUNT)):
+        raise _damaged("its sample holds an impossible amount")
+    if release.exact:
+        agrees = math.isclose(statistic(sampler.amounts).sum(), release.level, rel_tol=1e-9)
+    else:
+        agrees = abs(len(sampler.keys) + capacity**0.5 * counter.value - release.level) < 0.5
+    if not agrees or abs(counter.value) > _MAX_NOISE / 4:
+        raise _damaged("its sample disagrees with its header")
+    return sampler
+
+
+def _split(blob: object) -> _Parts:
+    if not isinstance(blob, bytes | bytearray | memoryview):
+        raise FormatError(
+            f"Expected a sketch, found a value of type {type(blob).__name__}. "
+            "Pass the BLOB that robust_card_sketch or one of its kin returns."
+        )
+    data = memoryview(bytes(blob))
+    if data[:4] != MAGIC:
+        raise FormatError(
+            "This BLOB is not a resettable-sql sketch: it does not start with 'RSQL'. "
+            "Pass the BLOB that robust_card_sketch or one of its kin returns."
+        )
+    version = int.from_bytes(data[4:6], "little")
+    if version > VERSION:
+        raise FormatError(
+            f"This sketch has format version {version}, and this release reads up to {VERSION}. "
+            "Upgrade resettable-sql."
+        )
+    if len(data) < _HEADER.size + _CHECKSUM.size:
+        raise _damaged("it is cut short")
+    if _CHECKSUM.unpack(data[-4:])[0] != zlib.crc32(data[:-4]):
+        raise _damaged("its checksum does not match, so it was cut or altered")
+    try:
+        return _parse(data[:-4])
+    except (ValueError, IndexError, struct.error):
+        raise _damaged("its header holds an impossible value") from None
+
+
+def _parse(body: memoryview) -> _Parts:
+    fields = _HEADER.unpack_from(body)
+    _, version, name, noise, flags, capacity, parameter, seed, rate, step, level, size = fields
+    options = Options(capacity, NOISES[noise], seed if flags & _SEEDED else None)
+    memory = struct.unpack_from(f"<{memory_size(options.noise, step)}d", body, _HEADER.size)
+    sample = body[_HEADER.size + 8 * len(memory) :]
+    exact = not flags & _SAMPLED
+    if exact:
+        plausible = rate == 1 and 0 <= level < math.inf
+    else:
+        plausible = _MIN_RATE <= rate <= MAX_RATE and abs(level) <= 4 * capacity and step > 0
+    if not (
+        plausible
+        and version == VERSION
+        and flags <= _SAMPLED | _SEEDED
+        and step <= MAX_STEPS
+        and size <= MAX_SAMPLE_BYTES
+        and bool(size) == bool(sample)
+        and all(abs(value) < _MAX_MEMORY for value in memory)
+    ):
+        raise ValueError("header")
+    release = Release(Statistic(NAMES[name], parameter), options, exact, step, rate, level)
+    return _Parts(release, Counter(options.noise, step, memory), sample, size)
+
+
+def _decompressed(sample: memoryview, size: int) -> bytes:
+    """Read in pieces, so that memory follows the bytes that are there and not the claimed size."""
+    pieces, left = [], size + 1
+    with pa.CompressedInputStream(pa.BufferReader(sample), "zstd") as reader:
+        while left and (piece := reader.read(min(left, _READ_SIZE))):
+            pieces.append(piece)
+            left -= len(piece)
+    if left != 1:
+        raise ValueError("size")
+    return b"".join(pieces)
+
+
+def _damaged(reason: str) -> FormatError:
+    return FormatError(
+        f"This sketch is damaged: {reason}. Restore it from a copy, or build it again."
+    )

@@ -1,0 +1,78 @@
+"""The sample as bytes: one Arrow IPC record batch. See docs/format.md."""
+
+import struct
+
+import numpy as np
+import pyarrow as pa
+
+from .arrays import Column, Floats
+from .keys import is_canonical
+
+_DELTA_FROM = b"delta_from"
+_GAP_TYPES = (pa.uint8(), pa.uint16(), pa.uint32(), pa.uint64())
+_IPC = pa.ipc.IpcWriteOptions(use_legacy_format=False, metadata_version=pa.ipc.MetadataVersion.V5)
+
+
+def pack(keys: Column, amounts: Floats | None) -> pa.Buffer:
+    metadata = None
+    if keys.type == pa.int64() and len(keys):
+        values = keys.to_numpy()
+        gaps = np.diff(values, prepend=values[0]).view(np.uint64)
+        keys = pa.array(gaps.astype(np.min_scalar_type(gaps.max())))
+        metadata = {_DELTA_FROM: str(values[0])}
+    fields, columns = [pa.field("key", keys.type, metadata=metadata)], [keys]
+    if amounts is not None:
+        fields.append(pa.field("amount", pa.float64()))
+        columns.append(pa.array(amounts))
+    batch = pa.record_batch(columns, schema=pa.schema(fields))
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, batch.schema, options=_IPC) as writer:
+        writer.write_batch(batch)
+    return sink.getvalue()
+
+
+def unpack(stream: bytes, weighted: bool, most_rows: int) -> tuple[Column, Floats | None]:
+    """Raises ValueError, or one of Arrow's errors, if the stream is not what `pack` writes."""
+    messages = pa.ipc.MessageReader.open_stream(pa.py_buffer(stream))
+    schema = pa.ipc.read_schema(messages.read_next_message())
+    if schema.names != ["key", "amount"][: 1 + weighted]:
+        raise ValueError("columns")
+    key_field = schema.field(0)
+    base = (key_field.metadata or {}).get(_DELTA_FROM)
+    if not (is_canonical(key_field.type) if base is None else key_field.type in _GAP_TYPES):
+        raise ValueError("key type")
+    message = messages.read_next_message()
+    if message.type != "record batch" or _may_be_compressed(message):
+        raise ValueError("message")
+    batch = pa.ipc.read_record_batch(message, schema)
+    if batch.num_rows > most_rows:
+        raise ValueError("length")
+    batch.validate(full=True)
+    if any(column.null_count for column in batch.columns):
+        raise ValueError("NULL")
+    keys = batch.column(0)
+    if base is not None:
+        keys = pa.array(keys.to_numpy().cumsum(dtype=np.uint64).view(np.int64) + np.int64(base))
+    if not weighted:
+        return keys, None
+    if schema.field(1).type != pa.float64():
+        raise ValueError("amount type")
+    return keys, batch.column(1).to_numpy()
+
+
+def _may_be_compressed(message: pa.Message) -> bool:
+    """Arrow allocates whatever a compressed buffer claims, and has no way to ask beforehand."""
+    if message.metadata_version != pa.ipc.MetadataVersion.V5:
+        return True
+    flatbuffer = message.metadata.to_pybytes()
+
+    def read(layout: str, position: int) -> int:
+        return int(struct.unpack_from(layout, flatbuffer, position)[0])
+
+    def field_offset(table: int, index: int) -> int:
+        vtable, slot = table - read("<i", table), 4 + 2 * index
+        return read("<H", vtable + slot) if slot < read("<H", vtable) else 0
+
+    root = read("<I", 0)
+    header = root + field_offset(root, 2)  # Message.header
+    return field_offset(header + read("<I", header), 3) != 0  # RecordBatch.compression

@@ -1,0 +1,217 @@
+"""The sampler: exact values up to the capacity, and a Poisson sample of tokens beyond it.
+
+In sampled mode the ages of a key's tokens are a Poisson process on [0, value) with intensity
+rate * f'(age). Every branch here depends on the inputs and on released values only, never on the
+number of tokens.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+
+from ..errors import InputError
+from .alignment import NO_KEYS, aligned
+from .arrays import Column, Floats, Indices, Mask
+from .batch import Batch, Rows
+from .counters import Counter
+from .guarantee import FILL
+from .options import Options
+from .randomness import Coins, fresh_coins
+from .release import Release
+from .statistics import Statistic
+
+# Keeps rate * weight finite. It binds only when the statistic is below 1e-140.
+MAX_RATE = 1e150
+# A batch that would draw more candidates than this many capacities is grouped first.
+_GROUPING_THRESHOLD = 8
+_MIN_CHUNK, _MAX_CHUNK = 1 << 17, 1 << 21
+
+
+@dataclass(repr=False, eq=False)
+class Sampler:
+    """Updates replace the arrays and never write into them, so a shallow copy is a snapshot."""
+
+    statistic: Statistic
+    options: Options
+    counter: Counter
+    exact: bool = True
+    rate: float = 1.0
+    level: float = 0.0
+    # In exact mode each key and its value; in sampled mode each token's key and age.
+    keys: Column = field(default_factory=lambda: NO_KEYS)
+    amounts: Floats = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def empty(cls, statistic: Statistic, options: Options) -> "Sampler":
+        return cls(statistic, options, Counter(options.noise))
+
+    def copy(self) -> "Sampler":
+        return replace(self)
+
+    def cleared(self) -> "Sampler":
+        """Exact and empty. The counter stays, since delta covers the counter's whole life."""
+        return Sampler(self.statistic, self.options, self.counter)
+
+    @property
+    def release(self) -> Release:
+        step = self.counter.step
+        return Release(self.statistic, self.options, self.exact, step, self.rate, self.level)
+
+    @property
+    def known_empty(self) -> bool:
+        return self.exact and not len(self.keys)
+
+    def add(self, rows: Rows) -> None:
+        """Add rows in chunks. Each is sized to draw about two capacities of candidates."""
+        self.keys, keys = aligned(self.keys, rows.keys)
+        if keys is not rows.keys:
+            rows = rows.with_keys(keys)
+        start = 0
+        while True:
+            size = max(_MIN_CHUNK, 2 * self.options.capacity)
+            if rows.size - start > size and not self.exact:
+                ahead = rows.slice(start, 4096)
+                per_row = max(self.rate * ahead.mass / ahead.size, 1e-9)
+                size = max(size, int(min(2 * self.options.capacity / per_row, _MAX_CHUNK)))
+            if rows.size - start < size * 1.25:
+                self.add_batch(rows.slice(start, rows.size - start) if start else rows)
+                return
+            self.add_batch(rows.slice(start, size))
+            start += size
+
+    def add_batch(self, batch: Batch) -> None:
+        capacity = self.options.capacity
+        if self.exact:
+            batch = batch.grouped()
+            if batch.size <= capacity:
+                self._merge_exact(batch.collected())
+                return
+        coins = self._coins()
+        if self.exact:
+            self._start_sampling(max(self.level, batch.mass), coins)
+        elif self.rate * batch.mass > _GROUPING_THRESHOLD * capacity:
+            batch = batch.grouped()
+            if self.rate * batch.mass > capacity:
+                self._thin(FILL * capacity / (self.rate * batch.mass), coins)
+        self._sample(batch, coins)
+        self._release(coins)
+
+    def reset(self, keys: Column) -> None:
+        self.reset_where(lambda held: self._totals(held, keys, None) > 0)
+
+    def reset_where(self, matches: Callable[[Column], Mask]) -> None:
+        self._keep(~matches(self.keys))
+        self._settle()
+
+    def subtract(self, rows: Rows) -> None:
+        if self.statistic.name != "sum":
+            raise InputError(
+                f"Only a sum sketch can subtract, and this is a {self.statistic} sketch. "
+                "Reset the keys and add what is left of them."
+            )
+        self.amounts = self.amounts - rows.totals(self.keys)[0]
+        self._keep(self.amounts > 0 if self.exact else self.amounts >= 0)
+        self._settle()
+
+    def revise(self, keys: Column, totals: Floats, gains: Floats) -> None:
+        """Move distinct keys to known totals, of which at most `gains` is new.
+
+        A key is trimmed to the part that it surely had before, and the rest is added.
+        """
+        fresh = totals if self.exact else np.minimum(gains, totals)
+        self.trim(keys, totals - fresh)
+        if fresh.any():
+            weights = fresh[fresh > 0] if self.statistic.weighted else None
+            self.add(Rows(self.statistic, keys.filter(fresh > 0), weights))
+
+    def trim(self, keys: Column, values: Floats) -> None:
+        """Lower distinct keys to values that are at most their current ones."""
+        positions = self._totals(self.keys, keys, np.arange(1.0, len(keys) + 1)).astype(np.intp)
+        limits = np.concatenate([[np.inf], values])[positions]
+        if self.exact:
+            self.amounts = np.minimum(self.amounts, limits)
+        self._keep(limits > 0 if self.exact else self.amounts < limits)
+        self._settle()
+
+    @staticmethod
+    def _totals(held: Column, keys: Column, weights: Floats | None) -> Floats:
+        return Rows(Statistic("sum"), keys, weights).totals(held)[0]
+
+    def _coins(self) -> Coins:
+        return fresh_coins(self.options.seed, self.counter.step)
+
+    def _keep(self, kept: Mask) -> None:
+        self.keys, self.amounts = self.keys.filter(kept), self.amounts[kept]
+
+    def _take(self, positions: Indices) -> None:
+        self.keys, self.amounts = self.keys.take(positions), self.amounts[positions]
+
+    def _merge_exact(self, rows: Rows) -> None:
+        held, keys = aligned(self.keys, rows.keys)
+        merged = rows.with_keys(keys)
+        if len(held):
+            values = np.concatenate([self.amounts, rows.values])
+            merged = Rows(self.statistic, pa.concat_arrays([held, keys]), values).grouped()
+        self.keys, self.amounts = merged.keys, merged.values
+        self._sort()
+        if merged.size <= self.options.capacity:
+            self._settle()
+        else:
+            coins = self._coins()
+            self._start_sampling(merged.mass, coins)
+            self._release(coins)
+
+    def _start_sampling(self, least_total: float, coins: Coins) -> None:
+        """Draw tokens from the exact values, at the rate that suits a statistic of least_total."""
+        self.rate = FILL * self.options.capacity / max(least_total, 1e-300)
+        self.rate, self.exact = min(self.rate, MAX_RATE), False
+        counts = coins.poisson(self.rate * self.statistic(self.amounts))
+        self._take(np.repeat(np.arange(len(counts)), counts))
+        self.amounts = self._birth_ages(self.amounts, coins)
+
+    def _birth_ages(self, gains: Floats, coins: Coins) -> Floats:
+        return self.statistic.inverse(coins.random(len(gains)) * self.statistic(gains))
+
+    def _sample(self, batch: Batch, coins: Coins) -> None:
+        """Age the tokens of the batch's keys and add new ones, without grouping the batch."""
+        keys = pa.concat_arrays(aligned(self.keys, batch.candidates(self.rate, coins)))
+        gains, masses = batch.totals(keys)
+        old = len(self.amounts)
+        touched = np.flatnonzero(gains[:old])
+        kept = np.ones(len(keys), np.bool_)
+        survival = self.statistic.survival(self.amounts[touched], gains[touched])
+        kept[touched] = coins.random(len(touched)) < survival
+        # Rows drew candidates in proportion to sum(f(w)), but their key is due f(sum(w)).
+        kept[old:] = coins.random(len(keys) - old) * masses[old:] < self.statistic(gains[old:])
+        aged = self.amounts + gains[:old] if self.statistic.weighted else self.amounts
+        self.keys = keys
+        self.amounts = np.concatenate([aged, self._birth_ages(gains[old:], coins)])
+        self._keep(kept)
+        self._sort()
+
+    def _sort(self) -> None:
+        """Integer keys stay in order, so that the BLOB can hold the small gaps between them."""
+        if self.keys.type == pa.int64():
+            self._take(np.argsort(self.keys.to_numpy(), kind="stable"))
+
+    def _thin(self, share: float, coins: Coins) -> None:
+        self._keep(coins.random(len(self.keys)) < share)
+        self.rate *= share
+
+    def _settle(self) -> None:
+        if self.exact:
+            self.level = float(self.statistic(self.amounts).sum())
+        else:
+            self._release(self._coins())
+
+    def _release(self, coins: Coins) -> None:
+        """Take a step, and thin for as long as the noisy size is above the capacity."""
+        capacity = self.options.capacity
+        while True:
+            self.counter = self.counter.advanced(coins)
+            self.level = len(self.keys) + capacity**0.5 * self.counter.value
+            if self.level <= capacity:
+                return
+            self._thin(FILL * capacity / self.level, coins)
