@@ -1,0 +1,1 @@
+"""Input strategies that react to released estimates, and the means to score them."""
