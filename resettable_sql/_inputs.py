@@ -1,9 +1,10 @@
 """Python lists and NumPy, pandas, Polars and Arrow columns, as Arrow."""
 
 from collections.abc import Iterable, Mapping
-from datetime import datetime
+from contextlib import suppress
+from datetime import datetime, time
 from decimal import Decimal
-from numbers import Number
+from numbers import Number, Real
 from typing import Any
 
 import numpy as np
@@ -13,48 +14,85 @@ from ._sketch.arrays import Column
 from ._sketch.keys import contiguous, tuples, with_members
 from .errors import InputError
 
+_NUMPY_NUMBERS = (np.integer, np.floating, np.bool_)
+_PANDAS_NULLS = ("NAType", "NaTType")
+
 
 def as_column(values: Any, what: str) -> Column:
     """`what` names the argument in errors. A data frame or a 2-D array gives tuples."""
-    if isinstance(values, str | bytes | Mapping) or not (
-        isinstance(values, Iterable) or hasattr(values, "__arrow_c_stream__")
-    ):
+    single = isinstance(values, str | bytes | bytearray | Mapping) or (
+        isinstance(values, np.ndarray) and not values.ndim
+    )
+    if single or not (isinstance(values, Iterable) or hasattr(values, "__arrow_c_stream__")):
         raise InputError(
             f"{what} must be a list or a column, found {values!r:.80}. "
             "Put a single value in a list."
         )
     try:
         return _convert(values)
-    except (pa.ArrowException, OverflowError, TypeError, UnicodeError) as error:
+    except (pa.ArrowException, ArithmeticError, TypeError, ValueError) as error:
         raise InputError(f"Cannot read {what}: {error}. Give them all one plain type.") from None
 
 
 def weights_column(weights: Any, rows: int) -> Column | None:
-    if isinstance(weights, Number):
-        return pa.repeat(as_column([weights], "weights")[0], rows)
-    return None if weights is None else as_column(weights, "weights")
+    if isinstance(weights, Number | np.bool_):
+        return pa.repeat(_weights([weights])[0], rows)
+    return None if weights is None else _weights(weights)
+
+
+def _weights(weights: Any) -> Column:
+    if isinstance(weights, list | tuple):
+        # Unlike keys, weights may be rounded, so numbers of any size and class can mix.
+        classes = set(map(type, weights)) - {type(None)}
+        if classes != {float} and all(issubclass(found, Real | Decimal) for found in classes):
+            with suppress(OverflowError, ValueError):
+                weights = [weight if weight is None else float(weight) for weight in weights]
+    return as_column(weights, "weights")
 
 
 def _convert(values: Any) -> Column:
-    library = type(values).__module__.partition(".")[0]
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return contiguous(values)
-    if library == "pandas" and values.ndim == 2:
+    libraries = {base.__module__.partition(".")[0] for base in type(values).__mro__}
+    from_pandas = "pandas" in libraries
+    if "polars" in libraries and _holds_polars_objects(values):
+        raise TypeError("Polars exports the addresses of Python objects, not their values")
+    if from_pandas and values.ndim == 2:
         members = [_convert(column) for _, column in values.items()]
         return pa.StructArray.from_arrays(members, [str(name) for name in values.columns])
-    if library == "pandas" and values.dtype == object:
+    if from_pandas and getattr(values, "nlevels", 1) > 1:
+        return tuples([_convert(values.get_level_values(i)) for i in range(values.nlevels)])
+    if from_pandas and values.dtype == object:
         return _from_list(values.to_numpy(object, na_value=None).tolist())
+    if isinstance(values, np.matrix):
+        values = np.asarray(values)
     if isinstance(values, np.ndarray) and values.ndim == 2:
         return tuples([_convert(member) for member in values.T])
-    if library == "pandas" or (isinstance(values, np.ndarray) and values.dtype.kind not in "OUST"):
+    if from_pandas or (isinstance(values, np.ndarray) and values.dtype.kind not in "OUST"):
         return contiguous(pa.array(values))
     if hasattr(values, "__arrow_c_stream__"):
         return contiguous(pa.chunked_array(values))
     return _from_list(values.tolist() if isinstance(values, np.ndarray) else list(values))
 
 
+def _holds_polars_objects(values: Any) -> bool:
+    column_types = values.dtypes if hasattr(values, "dtypes") else [getattr(values, "dtype", None)]
+    return any(str(column_type) == "Object" for column_type in column_types)
+
+
 def _from_list(values: list[Any]) -> Column:
     classes = set(map(type, values)) - {type(None)}
+    if blanks := {found for found in classes if found.__name__ in _PANDAS_NULLS}:
+        return _from_list([None if type(value) in blanks else value for value in values])
+    numbers = {found for found in classes if issubclass(found, _NUMPY_NUMBERS)} - {np.timedelta64}
+    if numbers and len(classes) > 1:
+        # Arrow would cut a float16 down to an integer.
+        values = [value.item() if type(value) in numbers else value for value in values]
+        classes = set(map(type, values)) - {type(None)}
+    if bool in classes and classes & {int, float}:
+        return _from_list([int(value) if type(value) is bool else value for value in values])
+    if classes and all(issubclass(found, dict) for found in classes):
+        return _from_dicts(values)
     if classes and all(issubclass(found, tuple) for found in classes):
         return _from_tuples(values)
     # Arrow would convert these mixtures silently, and so merge keys that differ.
@@ -62,6 +100,8 @@ def _from_list(values: list[Any]) -> Column:
         all(issubclass(found, family) for found in classes) for family in (Number, str, datetime)
     ):
         raise TypeError(f"they mix {' and '.join(sorted(found.__name__ for found in classes))}")
+    if any(issubclass(found, time) for found in classes) and any(v and v.tzinfo for v in values):
+        raise TypeError("a time of day has a zone")
     if any(issubclass(found, datetime) for found in classes):
         if len({value.tzinfo is None for value in values if value is not None}) > 1:
             raise TypeError("they mix times with and without a zone")
@@ -72,6 +112,14 @@ def _from_list(values: list[Any]) -> Column:
         return pa.array(values)
     except OverflowError:
         return pa.array([v if v is None else Decimal(v) for v in values], pa.decimal128(38, 0))
+
+
+def _from_dicts(values: list[Any]) -> Column:
+    names = next(value for value in values if value is not None).keys()
+    if any(value is not None and value.keys() != names for value in values):
+        raise TypeError("the dicts have different names")
+    column = _from_tuples([v if v is None else tuple(v[name] for name in names) for v in values])
+    return with_members(column, column.flatten(), pa.struct((name, pa.null()) for name in names))
 
 
 def _from_tuples(values: list[Any]) -> Column:

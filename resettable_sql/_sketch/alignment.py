@@ -14,6 +14,7 @@ from .keys import is_tuple, with_members
 
 NO_KEYS = pa.nulls(0)
 _INTEGER_DIGITS = 20
+_WHOLE_RANGE = {pa.float32(): 2.0**24, pa.float64(): 2.0**53}
 
 
 def aligned(held: Column, new: Column) -> tuple[Column, Column]:
@@ -30,17 +31,16 @@ def aligned(held: Column, new: Column) -> tuple[Column, Column]:
     if types.is_null(held.type):
         return pa.nulls(len(held), new.type), new
     if held.type == mixed.MIXED and _is_number(new.type) and not mixed.holds(new.type):
-        new = _exactly(new, pa.int64()) or _nearest(new, pa.float64())
+        new = _exactly(new, pa.int64()) or _exactly(new, pa.float64()) or new
     if (loose or held.type == mixed.MIXED) and mixed.holds(held.type) and mixed.holds(new.type):
         return mixed.widened(held), mixed.widened(new)
     if _comparable(held.type, new.type):
-        if types.is_floating(held.type) and types.is_decimal(new.type):
-            return held, _nearest(new, held.type)
         if (converted := _exactly(new, held.type)) is not None:
             return held, converted
         wider = _wider(held.type, new.type)
         if wider is not None and (converted := _exactly(new, wider)) is not None:
-            return held.cast(wider), converted
+            # Unchecked, since the type has room and an error could quote a held key.
+            return held.cast(wider, safe=False), converted
     raise _mismatch(held.type, new.type)
 
 
@@ -50,8 +50,10 @@ def _aligned_tuples(held: Column, new: Column) -> tuple[Column, Column]:
         names, held_members = new.type, [pa.nulls(len(held)) for _ in members]
     elif held.type.num_fields == len(members):
         names, held_members = held.type, held.flatten()
-        wanted, given = held.type.names, new.type.names
-        if wanted != given and sorted(wanted) == sorted(given):
+        wanted, given = ([name.lower() for name in t.names] for t in (held.type, new.type))
+        if len(set(wanted)) < len(wanted):
+            wanted, given = held.type.names, new.type.names
+        if len(set(wanted)) == len(wanted) and set(wanted) == set(given):
             members = [members[given.index(name)] for name in wanted]
     else:
         raise _mismatch(held.type, new.type)
@@ -75,10 +77,10 @@ def _comparable(held: ColumnType, new: ColumnType) -> bool:
 def _exactly(column: Column, target: ColumnType) -> Column | None:
     """The column in the target type, or None if that would change a value."""
     try:
-        converted = column.cast(target)
+        converted = _cast(column, target)
         if column.type == pa.large_string():
             return converted
-        restored = converted.cast(column.type)
+        restored = _cast(converted, column.type)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         if types.is_integer(column.type) and types.is_decimal(target):
             # Arrow refuses by type where the values may still fit.
@@ -90,15 +92,24 @@ def _exactly(column: Column, target: ColumnType) -> Column | None:
     return converted if pc.all(same, min_count=0).as_py() else None
 
 
-def _nearest(column: Column, target: ColumnType) -> Column:
-    # Through text, since Arrow's direct cast from a decimal does not always round correctly.
-    return column.cast(pa.string()).cast(target)
+def _cast(column: Column, target: ColumnType) -> Column:
+    """A float stands for the decimal that it prints as, so that 0.1 is one key in both types."""
+    if types.is_floating(column.type) and types.is_decimal(target):
+        floats, converted = column, column.cast(pa.string()).cast(target)
+    elif types.is_decimal(column.type) and types.is_floating(target):
+        floats = converted = column.cast(pa.string()).cast(target)
+    else:
+        return column.cast(target)
+    if pc.any(pc.greater(pc.abs(floats), _WHOLE_RANGE[floats.type])).as_py():
+        raise pa.ArrowInvalid("a float this large prints as another whole number")
+    return converted
 
 
 def _wider(held: ColumnType, new: ColumnType) -> ColumnType | None:
     """A type that holds every value of the held type, and may hold the new keys."""
     if held == pa.float32():
-        return pa.float64()
+        # The decimal 0.1 would be one key before the widening, and another after it.
+        return None if types.is_decimal(new) else pa.float64()
     if not _is_number(held) or types.is_floating(held) or types.is_floating(new):
         return None
     shapes = [

@@ -13,7 +13,7 @@ from . import columns
 from .counters import MAX_STEPS, NOISES, Counter, memory_size
 from .options import Options
 from .release import Release
-from .sampler import MAX_RATE, Sampler
+from .sampler import MAX_RATE, MIN_RATE, Sampler
 from .statistics import NAMES, Statistic
 
 MAGIC = b"RSQL"
@@ -23,9 +23,9 @@ MAX_SAMPLE_BYTES = 2**30
 _HEADER = struct.Struct("<4sHBBIIdQdQdQ")
 _CHECKSUM = struct.Struct("<I")
 _SAMPLED, _SEEDED = 1, 2
-_MIN_RATE, _MAX_AMOUNT = 1e-150, 1e150
-# No standard normal draw reaches 40, so no honest counter or noise is near these.
-_MAX_MEMORY, _MAX_NOISE = 1e9, 100
+_MAX_AMOUNT = 1e150
+# In units of sigma. The noisiest counter has a standard deviation of 6.
+_MAX_NOISE = 100
 _READ_SIZE = 1 << 22
 
 
@@ -93,7 +93,7 @@ def decode(blob: object) -> Sampler:
         agrees = math.isclose(statistic(sampler.amounts).sum(), release.level, rel_tol=1e-9)
     else:
         agrees = abs(len(sampler.keys) + capacity**0.5 * counter.value - release.level) < 0.5
-    if not agrees or abs(counter.value) > _MAX_NOISE / 4:
+    if not agrees:
         raise _damaged("its sample disagrees with its header")
     return sampler
 
@@ -136,7 +136,9 @@ def _parse(body: memoryview) -> _Parts:
     if exact:
         plausible = rate == 1 and 0 <= level < math.inf
     else:
-        plausible = _MIN_RATE <= rate <= MAX_RATE and abs(level) <= 4 * capacity and step > 0
+        least_level = -_MAX_NOISE * capacity**0.5
+        plausible = MIN_RATE <= rate <= MAX_RATE and least_level <= level <= capacity and step > 0
+    counter = Counter(options.noise, step, memory)
     if not (
         plausible
         and version == VERSION
@@ -144,23 +146,24 @@ def _parse(body: memoryview) -> _Parts:
         and step <= MAX_STEPS
         and size <= MAX_SAMPLE_BYTES
         and bool(size) == bool(sample)
-        and all(abs(value) < _MAX_MEMORY for value in memory)
+        and (flags & _SEEDED or not seed)
+        and all(map(math.isfinite, memory))
+        and counter.reach < _MAX_NOISE
     ):
         raise ValueError("header")
     release = Release(Statistic(NAMES[name], parameter), options, exact, step, rate, level)
-    return _Parts(release, Counter(options.noise, step, memory), sample, size)
+    return _Parts(release, counter, sample, size)
 
 
-def _decompressed(sample: memoryview, size: int) -> bytes:
+def _decompressed(sample: memoryview, size: int) -> bytearray:
     """Read in pieces, so that memory follows the bytes that are there and not the claimed size."""
-    pieces, left = [], size + 1
+    stream = bytearray()
     with pa.CompressedInputStream(pa.BufferReader(sample), "zstd") as reader:
-        while left and (piece := reader.read(min(left, _READ_SIZE))):
-            pieces.append(piece)
-            left -= len(piece)
-    if left != 1:
+        while (left := size + 1 - len(stream)) and (piece := reader.read(min(left, _READ_SIZE))):
+            stream += piece
+    if len(stream) != size:
         raise ValueError("size")
-    return b"".join(pieces)
+    return stream
 
 
 def _damaged(reason: str) -> FormatError:

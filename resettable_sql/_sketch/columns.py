@@ -4,8 +4,9 @@ import struct
 
 import numpy as np
 import pyarrow as pa
+from pyarrow import types
 
-from .arrays import Column, Floats
+from .arrays import Column, ColumnType, Floats
 from .keys import is_canonical
 
 _DELTA_FROM = b"delta_from"
@@ -31,7 +32,7 @@ def pack(keys: Column, amounts: Floats | None) -> pa.Buffer:
     return sink.getvalue()
 
 
-def unpack(stream: bytes, weighted: bool, most_rows: int) -> tuple[Column, Floats | None]:
+def unpack(stream: bytearray, weighted: bool, most_rows: int) -> tuple[Column, Floats | None]:
     """Raises ValueError, or one of Arrow's errors, if the stream is not what `pack` writes."""
     messages = pa.ipc.MessageReader.open_stream(pa.py_buffer(stream))
     schema = pa.ipc.read_schema(messages.read_next_message())
@@ -41,23 +42,35 @@ def unpack(stream: bytes, weighted: bool, most_rows: int) -> tuple[Column, Float
     base = (key_field.metadata or {}).get(_DELTA_FROM)
     if not (is_canonical(key_field.type) if base is None else key_field.type in _GAP_TYPES):
         raise ValueError("key type")
+    if weighted and schema.field(1).type != pa.float64():
+        raise ValueError("amount type")
     message = messages.read_next_message()
     if message.type != "record batch" or _may_be_compressed(message):
         raise ValueError("message")
     batch = pa.ipc.read_record_batch(message, schema)
-    if batch.num_rows > most_rows:
+    batch.validate()
+    # Buffers that overlap would multiply in size at the first update.
+    claimed = sum(buffer.size for column in batch.columns for buffer in column.buffers() if buffer)
+    if batch.num_rows > most_rows or claimed > len(stream):
         raise ValueError("length")
-    batch.validate(full=True)
+    plain = schema.set(0, key_field.with_type(_without_ranges(key_field.type)))
+    pa.ipc.read_record_batch(message, plain).validate(full=True)
     if any(column.null_count for column in batch.columns):
         raise ValueError("NULL")
     keys = batch.column(0)
     if base is not None:
         keys = pa.array(keys.to_numpy().cumsum(dtype=np.uint64).view(np.int64) + np.int64(base))
-    if not weighted:
-        return keys, None
-    if schema.field(1).type != pa.float64():
-        raise ValueError("amount type")
-    return keys, batch.column(1).to_numpy()
+    return keys, batch.column(1).to_numpy() if weighted else None
+
+
+def _without_ranges(key_type: ColumnType) -> ColumnType:
+    """The same layout, free of Arrow's range checks: they refuse 24:00 and 39-digit integers."""
+    if types.is_struct(key_type):
+        # Reading each name refuses one that is not UTF-8.
+        return pa.struct([(field.name, _without_ranges(field.type)) for field in key_type])
+    if types.is_decimal(key_type) or types.is_time(key_type):
+        return pa.binary(key_type.byte_width)
+    return key_type
 
 
 def _may_be_compressed(message: pa.Message) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def memory_size(noise: str, step: int) -> int:
     return step.bit_count() if noise == "tree" else 0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Counter:
     noise: str
     step: int = 0
@@ -57,3 +58,10 @@ class Counter:
         if self.noise == "toeplitz" and self.memory:
             return float(_MIX @ self.memory)
         return sum(self.memory)
+
+    @property
+    def reach(self) -> float:
+        """The most that the present memory adds to the noise, now or at any later step."""
+        if self.noise == "toeplitz" and self.memory:
+            return float(_MIX @ np.abs(self.memory))
+        return max(map(abs, accumulate(self.memory)), default=0.0)

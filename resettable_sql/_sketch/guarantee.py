@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left
 from dataclasses import dataclass
+from decimal import Decimal
 from numbers import Real
 from statistics import NormalDist
 
@@ -102,6 +103,9 @@ def checked_delta(delta: object) -> float:
 
 
 def _number(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
         raise InputError(f"{name} must be a number, found {value!r:.80}. Pass it without quotes.")
-    return float(value)
+    try:
+        return float(value)
+    except (OverflowError, ValueError):
+        return math.nan  # Every range check refuses it.

@@ -12,6 +12,7 @@ from .arrays import Column, ColumnType, as_mask, fixed_width_values
 from .mixed import CLASSES, MIXED
 
 MAX_TUPLE_DEPTH = 8
+MAX_TUPLE_MEMBERS = 1000
 _MICROSECONDS = {"s": 10**6, "ms": 10**3}
 _INFINITE_TICKS = 2**63 - 1
 _PLAIN_TYPES = frozenset(
@@ -24,12 +25,25 @@ def is_tuple(key_type: ColumnType) -> bool:
     return bool(types.is_struct(key_type) and key_type != MIXED)
 
 
-def is_canonical(key_type: ColumnType, depth: int = 0) -> bool:
+def is_canonical(key_type: ColumnType) -> bool:
+    level, members = [key_type], 0
+    for _ in range(MAX_TUPLE_DEPTH + 1):
+        members += sum(found.num_fields for found in level if is_tuple(found))
+        if members > MAX_TUPLE_MEMBERS or not all(map(_is_canonical_part, level)):
+            return False
+        level = [field.type for found in level if is_tuple(found) for field in found]
+        if not level:
+            return True
+    return False
+
+
+def _is_canonical_part(key_type: ColumnType) -> bool:
     if is_tuple(key_type):
-        nested = (is_canonical(field.type, depth + 1) for field in key_type)
-        return depth < MAX_TUPLE_DEPTH and key_type.num_fields > 0 and all(nested)
+        return bool(key_type.num_fields)
+    if isinstance(key_type, pa.BaseExtensionType):
+        return False
     if types.is_decimal128(key_type):
-        return bool(0 <= key_type.scale <= key_type.precision)
+        return bool(0 <= key_type.scale <= key_type.precision <= 38)
     return key_type == MIXED or key_type in _PLAIN_TYPES
 
 
@@ -47,15 +61,22 @@ def with_members(column: Column, members: Sequence[Column], like: ColumnType) ->
 def contiguous(column: Column) -> Column:
     if not isinstance(column, pa.ChunkedArray):
         return column
+    if column.num_chunks > 1 and types.is_dictionary(column.type):
+        # Arrow cannot unite dictionaries that hold a NULL or outgrow their index type.
+        return pa.concat_arrays([_converted(chunk) for chunk in column.chunks])
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def canonical(column: Column) -> Column:
-    keys = _converted(contiguous(column))
+    try:
+        keys = _converted(contiguous(column))
+    except pa.ArrowInvalid as error:
+        raise InputError(f"Cannot read the keys: {error}. Correct them, or cast them.") from None
     if not is_canonical(keys.type):
         raise InputError(
-            f"Cannot use keys of type {column.type}. Keys are numbers, text, BLOBs, UUIDs, enums, "
-            f"dates, times and tuples of these, nested at most {MAX_TUPLE_DEPTH} deep. "
+            f"Cannot use keys of type {column.type!s:.200}. Keys are numbers, text, BLOBs, UUIDs, "
+            f"enums, dates, times and tuples of these, at most {MAX_TUPLE_DEPTH} deep and with at "
+            f"most {MAX_TUPLE_MEMBERS:,} members. "
             "Use epoch_us(key) for an interval and key::VARCHAR for the rest."
         )
     return keys

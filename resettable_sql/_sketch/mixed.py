@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..errors import InputError
 from .arrays import Column, ColumnType, as_mask
 
 CLASSES = (pa.int64(), pa.float64(), pa.large_string(), pa.large_binary())
@@ -20,6 +21,17 @@ _PYTHON_CLASSES = (int, float, str, bytes)
 def from_values(values: Sequence[object]) -> Column:
     """A mixed column of ints, floats, strs, bytes and Nones."""
     present = set(map(type, values)) - {type(None)}
+    if strangers := sorted(found.__name__ for found in present.difference(_PYTHON_CLASSES)):
+        raise InputError(f"Found a key of type {strangers[0]}. Use numbers, text or BLOBs.")
+    try:
+        return _assemble(_fields(values, present))
+    except (OverflowError, UnicodeError):
+        raise InputError(
+            "Found an integer key beyond 64 bits, or text that is not Unicode. Pass it as a BLOB."
+        ) from None
+
+
+def _fields(values: Sequence[object], present: set[type]) -> list[Column]:
     fields = []
     for python_class, arrow_type in zip(_PYTHON_CLASSES, CLASSES, strict=True):
         if python_class not in present:
@@ -30,7 +42,7 @@ def from_values(values: Sequence[object]) -> Column:
             fields.append(
                 pa.array([v if type(v) is python_class else None for v in values], arrow_type)
             )
-    return _assemble(fields)
+    return fields
 
 
 def to_values(column: Column) -> list[object]:

@@ -20,22 +20,22 @@ class Options:
     seed: int | None = None
 
     def __post_init__(self) -> None:
-        _check_range("capacity", self.capacity, MIN_CAPACITY, MAX_CAPACITY)
+        self._check_range("capacity", MIN_CAPACITY, MAX_CAPACITY)
         if self.seed is not None:
-            _check_range("seed", self.seed, 0, 2**64 - 1)
-        if self.noise not in NOISES:
+            self._check_range("seed", 0, 2**64 - 1)
+        if not isinstance(self.noise, str) or self.noise not in NOISES:
             raise InputError(f"Unknown noise {self.noise!r:.80}. Use toeplitz, tree or none.")
 
-
-def _check_range(name: str, value: object, least: int, most: int) -> None:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
-        raise InputError(
-            f"Cannot use {value!r:.80} as the {name}. Use a whole number from {least} to {most}."
-        )
+    def _check_range(self, name: str, least: int, most: int) -> None:
+        value = getattr(self, name)
+        whole = isinstance(value, Integral) and not isinstance(value, bool)
+        if not (whole and least <= int(value) <= most):
+            raise InputError(
+                f"Cannot use {value!r:.80} as the {name}. "
+                f"Use a whole number from {least} to {most}."
+            )
+        # NumPy's narrow integers would overflow in the sampler's arithmetic.
+        object.__setattr__(self, name, int(value))
 
 
 def parse_options(text: object) -> Options:

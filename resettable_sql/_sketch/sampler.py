@@ -11,19 +11,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow as pa
 
-from ..errors import InputError
+from ..errors import FormatError, InputError
 from .alignment import NO_KEYS, aligned
 from .arrays import Column, Floats, Indices, Mask
 from .batch import Batch, Rows
 from .counters import Counter
 from .guarantee import FILL
+from .matching import match
 from .options import Options
 from .randomness import Coins, fresh_coins
 from .release import Release
 from .statistics import Statistic
 
-# Keeps rate * weight finite. It binds only when the statistic is below 1e-140.
-MAX_RATE = 1e150
+# The rate stays finite. The top binds only when the statistic is below 1e-292.
+MIN_RATE, MAX_RATE = 1e-200, 1e300
 # A batch that would draw more candidates than this many capacities is grouped first.
 _GROUPING_THRESHOLD = 8
 _MIN_CHUNK, _MAX_CHUNK = 1 << 17, 1 << 21
@@ -94,12 +95,12 @@ class Sampler:
         elif self.rate * batch.mass > _GROUPING_THRESHOLD * capacity:
             batch = batch.grouped()
             if self.rate * batch.mass > capacity:
-                self._thin(FILL * capacity / (self.rate * batch.mass), coins)
+                self._thin(FILL * capacity / batch.mass, coins)
         self._sample(batch, coins)
         self._release(coins)
 
     def reset(self, keys: Column) -> None:
-        self.reset_where(lambda held: self._totals(held, keys, None) > 0)
+        self.trim(keys, np.zeros(len(keys)))
 
     def reset_where(self, matches: Callable[[Column], Mask]) -> None:
         self._keep(~matches(self.keys))
@@ -120,24 +121,22 @@ class Sampler:
 
         A key is trimmed to the part that it surely had before, and the rest is added.
         """
-        fresh = totals if self.exact else np.minimum(gains, totals)
+        fresh = totals if self.exact else np.clip(gains, 0.0, totals)
         self.trim(keys, totals - fresh)
         if fresh.any():
             weights = fresh[fresh > 0] if self.statistic.weighted else None
             self.add(Rows(self.statistic, keys.filter(fresh > 0), weights))
 
     def trim(self, keys: Column, values: Floats) -> None:
-        """Lower distinct keys to values that are at most their current ones."""
-        positions = self._totals(self.keys, keys, np.arange(1.0, len(keys) + 1)).astype(np.intp)
-        limits = np.concatenate([[np.inf], values])[positions]
+        """Lower keys to values that are at most their current ones."""
+        codes, hits, hit_codes = match(*aligned(self.keys, keys))
+        limits = np.full(len(codes), np.inf)
+        np.minimum.at(limits, hit_codes, values[hits])
+        limits = limits[codes]
         if self.exact:
             self.amounts = np.minimum(self.amounts, limits)
         self._keep(limits > 0 if self.exact else self.amounts < limits)
         self._settle()
-
-    @staticmethod
-    def _totals(held: Column, keys: Column, weights: Floats | None) -> Floats:
-        return Rows(Statistic("sum"), keys, weights).totals(held)[0]
 
     def _coins(self) -> Coins:
         return fresh_coins(self.options.seed, self.counter.step)
@@ -196,9 +195,12 @@ class Sampler:
         if self.keys.type == pa.int64():
             self._take(np.argsort(self.keys.to_numpy(), kind="stable"))
 
-    def _thin(self, share: float, coins: Coins) -> None:
-        self._keep(coins.random(len(self.keys)) < share)
-        self.rate *= share
+    def _thin(self, rate: float, coins: Coins) -> None:
+        if rate < MIN_RATE:
+            # No input comes near this, but a forged counter would thin for ever.
+            raise FormatError("This sketch is damaged: its sampling rate ran out. Build it again.")
+        self._keep(coins.random(len(self.keys)) < rate / self.rate)
+        self.rate = rate
 
     def _settle(self) -> None:
         if self.exact:
@@ -214,4 +216,4 @@ class Sampler:
             self.level = len(self.keys) + capacity**0.5 * self.counter.value
             if self.level <= capacity:
                 return
-            self._thin(FILL * capacity / self.level, coins)
+            self._thin(self.rate * (FILL * capacity / self.level), coins)

@@ -75,7 +75,7 @@ class Statistic:
             case "log1p":
                 return np.log1p(values)
             case "softcap":
-                return -self.parameter * np.expm1(-values / self.parameter)
+                return self._scaled(np.expm1, values)
             case _:
                 return np.minimum(values, self.parameter)
 
@@ -93,7 +93,14 @@ class Statistic:
             case "log1p":
                 return np.expm1(levels)
             case _:
-                return -self.parameter * np.log1p(-levels / self.parameter)
+                return self._scaled(np.log1p, levels)
+
+    def _scaled(self, curve: np.ufunc, values: Floats) -> Floats:
+        """-C curve(-value / C), which is the value itself where value / C would underflow."""
+        scaled: Floats = -self.parameter * curve(-values / self.parameter)
+        if self.parameter > 1e10:  # Under a smaller C, only values below 1e-297 underflow.
+            return np.where(values < self.parameter * 1e-20, values, scaled)
+        return scaled
 
     def survival(self, ages: Floats, gains: Floats) -> Floats:
         """f'(age + gain) / f'(age) for gains above 0, in closed form as the slopes underflow."""
