@@ -1,0 +1,159 @@
+"""Hostile bytes and text give an `rs.Error` or something that works.
+
+FUZZ_ROUNDS=100000 makes it a long run.
+"""
+
+import math
+import os
+import random
+import struct
+import tracemalloc
+from contextlib import contextmanager, suppress
+from decimal import Decimal
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from sketch.support import holding, sample_start, sealed, stream_of, with_stream
+
+import resettable_sql as rs
+from resettable_sql._sketch import blob, mixed
+from resettable_sql._sketch.options import parse_options
+from resettable_sql._sketch.statistics import Statistic
+
+ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "500"))
+MOST_MEMORY = 64 << 20
+WHOLE = [0, 1, 7, 8, 64, 255, 2**15, 2**24, 2**30, 2**31 - 1, 2**31, 2**36, 2**62, 2**63, -1, -8]
+REAL = [0.0, -1.0, 5e-324, 1e-200, 90.0, 1e9, 1e150, 1e300, 1.7e308, math.inf, math.nan]
+
+
+@cache
+def originals():
+    """Sound BLOBs, each with keys of its type."""
+    columns = [
+        lambda n: np.arange(n) * 3,
+        lambda n: np.arange(n) / 2,
+        lambda n: [f"key{i}" for i in range(n)],
+        lambda n: [Decimal(i) / 4 for i in range(n)],
+        lambda n: pa.array(range(n), pa.timestamp("us", "UTC")),
+        lambda n: [(i, (str(i) if i % 2 else None, None)) for i in range(n)],
+        lambda n: mixed.from_values([(i, i + 0.5, str(i), b"x")[i % 4] for i in range(n)]),
+    ]
+    settings = [("card", "tree", 5), ("sum", "none", 5), ("pow(0.3)", "toeplitz", 1500)]
+    return [
+        (holding(keys(n), None, name, capacity=1024, noise=noise, seed=1).to_bytes(), keys(3))
+        for keys in columns
+        for name, noise, n in [*settings, ("card", "tree", 1500)]
+    ]
+
+
+def mutated(data, coins, span):
+    """Up to three changes, mostly within the first `span` bytes."""
+    data = bytearray(data)
+    for _ in range(coins.choice([1, 1, 2, 3])):
+        at = coins.randrange(min(len(data), coins.choice([span, span, len(data)])) + 1)
+        action, width = coins.randrange(8), coins.choice([1, 2, 4, 8])
+        if action < 3:
+            at -= at % width
+            data[at : at + width] = (coins.choice(WHOLE) % 256**width).to_bytes(width, "little")
+        elif action == 3:
+            at -= at % 8
+            data[at : at + 8] = struct.pack("<d", coins.choice(REAL))
+        elif action < 7 and at < len(data):
+            data[at] ^= 1 << coins.randrange(8)
+        else:
+            data[at : at + coins.choice([0, 8, len(data)])] = coins.randbytes(width - 1)
+    return bytes(data)
+
+
+@contextmanager
+def bounded_memory():
+    tracemalloc.start()
+    pool = pa.default_memory_pool()
+    allowed = max(pool.max_memory(), pool.bytes_allocated() + MOST_MEMORY)
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < MOST_MEMORY
+        assert pool.max_memory() <= allowed
+    finally:
+        tracemalloc.stop()
+
+
+def opens(data, keys):
+    """Whether the bytes are accepted. If so, the sketch must read, update and save."""
+    with suppress(rs.FormatError):
+        seen = blob.read_release(data)
+        assert all(
+            map(math.isfinite, [seen.estimate, seen.stderr, *seen.bounds(), seen.epsilon or 0])
+        )
+    try:
+        sketch = rs.Sketch.from_bytes(data)
+    except rs.FormatError:
+        return False
+    for update in (sketch.add, sketch.reset):
+        with suppress(rs.InputError):  # The key type may have changed, or the steps run out.
+            update(keys)
+    sketch = rs.Sketch.from_bytes(sketch.to_bytes())
+    assert 0 <= sketch.estimate() < math.inf
+    assert repr(sketch).startswith("<Sketch")
+    return True
+
+
+def test_any_raw_change_is_refused():
+    coins = random.Random(1)
+    for _ in range(ROUNDS):
+        data, keys = coins.choice(originals())
+        changed = mutated(data, coins, 64)
+        assert opens(changed, keys) == (changed == data)
+
+
+@pytest.mark.parametrize("part", ["body", "stream"])
+def test_changes_under_a_valid_checksum(part):
+    coins, accepted, sound = random.Random(2), 0, originals()
+    with bounded_memory():
+        for _ in range(ROUNDS):
+            data, keys = coins.choice(sound)
+            if part == "body":
+                changed = sealed(mutated(data[:-4], coins, sample_start(data) + 16))
+            else:
+                changed = with_stream(data, mutated(stream_of(data), coins, 700))
+            accepted += opens(changed, keys)
+    assert 0 < accepted < ROUNDS
+
+
+def texts(pieces, sound):
+    coins = random.Random(3)
+    numbers = ["0", "1", "0.5", "4096", "-", "e", "9" * 400, "1e999", "nan", "inf", "_", "٣", "²"]
+    pieces = [*pieces, *numbers, " ", "\n", "\0", "'", "\ud800", "İ", "{}", "%s"]
+    for _ in range(ROUNDS * 4):
+        text = coins.choice(sound)
+        for _ in range(coins.randrange(4)):
+            at = coins.randrange(len(text) + 1)
+            text = text[:at] + coins.choice(pieces) + text[at + coins.choice([0, 0, 1, 4]) :]
+        yield text
+
+
+def test_options_text():
+    outcomes, pieces = set(), [",", "=", "capacity=", "epsilon=", "noise=", "seed=", "none"]
+    for text in texts(pieces, ["capacity=4096, noise=tree, seed=7", "epsilon=0.2", ""]):
+        try:
+            options = parse_options(text)
+        except rs.InputError as error:
+            outcomes.add(str(error).encode()[:7])
+        else:
+            outcomes.add("accepted")
+            assert blob.read_release(rs.Sketch(**vars(options)).to_bytes()).options == options
+    assert {"accepted", b"Unknown", b"Cannot "} <= outcomes
+
+
+def test_statistic_text():
+    accepted = set()
+    for text in texts(["(", ")", ",", "cap", "pow"], ["pow(0.3)", "softcap(5)", "cap(5)", "sum"]):
+        with suppress(rs.InputError):
+            accepted.add(Statistic.parse(text))
+    for statistic in accepted:
+        sketch = holding([1], 2, str(statistic))
+        assert blob.decode(sketch.to_bytes()).statistic == statistic
+        assert 0 < sketch.estimate() <= 2 + 1e-9
+    assert len(accepted) > 10
