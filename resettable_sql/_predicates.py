@@ -12,10 +12,10 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
-from ._lexer import CLOSERS, OPENERS, Tokens, scan, text_of
 from ._sketch.arrays import Column, Mask, as_mask
 from ._sketch.keys import is_tuple, with_members
 from ._sketch.mixed import MIXED
+from ._sql.lexer import CLOSERS, OPENERS, Tokens, scan, text_of
 from .errors import InputError
 
 MAX_LENGTH = 100_000

@@ -2,7 +2,7 @@
 
 import re
 import string
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -28,6 +28,8 @@ _PATTERNS = {
 }
 _SCANNERS = {d: re.compile(p + _SHARED, re.VERBOSE | re.DOTALL) for d, p in _PATTERNS.items()}
 _COMMENT_EDGE = re.compile(r"/\*|\*/")
+_WORD = re.compile(r"\w+")
+_QUERY_WORDS = ("select", "from", "with", "values", "table", "pivot", "unpivot")
 _ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 OPENERS, CLOSERS = ("(", "[", "{"), (")", "]", "}")
 
@@ -125,8 +127,48 @@ def text_of(tokens: Tokens) -> str:
         if position and tokens[position - 1].end != token.start:
             pieces.append(" ")
         pieces.append(token.text)
-    return "".join(pieces)
+    return "".join(pieces).strip()
+
+
+def replaced(tokens: Tokens, text: str) -> Token:
+    """One token that stands for all of these."""
+    return Token("word", f" {text} ", tokens[0].start, "")
+
+
+def requoted(tokens: Tokens, quote: Callable[[str], str]) -> list[Token]:
+    return [t._replace(text=quote(t.value)) if t.kind == "name" else t for t in tokens]
 
 
 def literal(text: str) -> str:
     return "'" + text.replace("'", "''") + "'"
+
+
+def words_in(sql: str) -> set[str]:
+    """Every run of name characters, in lower case. It is quick, and reads strings too."""
+    return {"", *_WORD.findall(sql.lower())}
+
+
+def word_for(name: str) -> str:
+    """A word that `words_in` finds in any SQL that names `name`; empty if the name has none."""
+    return max(_WORD.findall(name.lower()), key=len, default="")
+
+
+def dotted(tokens: Tokens, position: int) -> tuple[tuple[str, ...], int]:
+    """The parts of the name a.b.c at `position`, and the position after it."""
+    parts = []
+    while position < len(tokens) and tokens[position].kind in ("word", "name", "string"):
+        parts.append(tokens[position].value)
+        position += 1
+        if not keys_at(tokens, position, "."):
+            break
+        position += 1
+    return tuple(parts), position
+
+
+def is_bracketed(tokens: Tokens) -> bool:
+    return keys_at(tokens, 0, "(") and closing(tokens, 0) == len(tokens) - 1
+
+
+def opens_query(tokens: Tokens, position: int) -> bool:
+    """Whether a bracketed query starts at `position`."""
+    return any(keys_at(tokens, position, "(", word) for word in _QUERY_WORDS)

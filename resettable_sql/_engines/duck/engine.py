@@ -1,0 +1,373 @@
+"""A session on DuckDB."""
+
+import secrets
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from types import FrameType
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from ..._sketch.keys import contiguous
+from ..._sketch.statistics import Statistic
+from ..._sql.lexer import fold_case, literal
+from ..._sql.parameters import Values, used_by
+from ...errors import StatementError
+from ..base import Chunk, Chunks, Engine
+from ..model import Busy, Feed, Located, Name, Outcome
+from . import functions
+from .capture import DuckCapture
+from .inspector import DuckInspector
+from .relation import with_translated_errors
+from .streams import DuckStreams
+from .types import as_keys
+
+CHUNK_ROWS = 1 << 20
+_FEW_ROWS = 4
+# Rows that a transaction has inserted and not yet committed have row ids from here up.
+_FIRST_UNCOMMITTED_ROWID = 36_028_797_018_960_000
+_CHECKPOINT_BYTES = 32 << 20
+_POLICY = "current_transaction_invalidation_policy"
+# DuckDB looks for data frames in the calling frame, so calls are made from a copy of the user's.
+_TRAMPOLINE = compile("_rs_call()", "<resettable_sql>", "eval")
+# Only one process can write to a DuckDB file, so this orders every attempt on a lock row.
+_locking = threading.Lock()
+# SQL for a text that no other transaction, in this process or an earlier one, has.
+_HOLDER = f"('{secrets.token_hex(8)}:' || txid_current())"
+
+
+def _call_from(caller: FrameType | None, call: Callable[[], Any]) -> Any:
+    if caller is None:
+        return call()
+    scope = caller.f_locals
+    scope = {} if scope is caller.f_globals else dict(scope)
+    scope["_rs_call"] = call
+    return eval(_TRAMPOLINE, caller.f_globals, scope)
+
+
+class DuckEngine(Engine):
+    dialect = "duckdb"
+    Error = duckdb.Error
+    cursors_are_sessions = True
+    shared_between_processes = False
+    default_schema = "main"
+
+    def __init__(self, raw: Any, register: Callable[[Any], None] | None = functions.register):
+        self.raw = raw
+        self.capture = DuckCapture(self)
+        self.inspector = DuckInspector(self)
+        self.streams = DuckStreams(self)
+        self._caller: FrameType | None = None
+        self._aside: DuckEngine | None = None
+        self._replaced = Counter[str]()
+        if register:
+            register(raw)
+        # Macros made inside a transaction go if it rolls back.
+        self._macros_at_risk = register is functions.register and self.in_transaction()
+        self._unrestored: list[str] = []
+
+    def cursor(self, *arguments: Any) -> tuple[Engine, Any]:
+        session = DuckEngine(self.raw.cursor(*arguments), functions.create_macros)
+        return session, session.raw
+
+    def run(self, handle: Any, method: str, sql: Any, parameters: Any, caller: FrameType) -> Any:
+        if method != "sql":
+            return _call_from(caller, partial(getattr(handle, method), sql, parameters))
+        relation = _call_from(caller, partial(handle.sql, sql, params=parameters))
+        return with_translated_errors(relation)
+
+    def present(self, handle: Any, method: str, outcome: Outcome) -> Any:
+        relation = outcome.returned
+        if relation is None:
+            count = f"SELECT {outcome.rowcount}::BIGINT AS Count WHERE {outcome.rowcount >= 0}"
+            return handle.sql(count) if method == "sql" else handle.execute(count)
+        return relation if method == "sql" else handle.execute("FROM relation")
+
+    @contextmanager
+    def acting_for(self, caller: FrameType) -> Iterator[None]:
+        previous, self._caller = self._caller, caller
+        try:
+            yield
+        finally:
+            self._caller = previous
+
+    def quote(self, name: str) -> str:
+        return '"' + name.replace('"', '""') + '"'
+
+    def equal(self, left: str, right: str) -> str:
+        return f"{left} IS NOT DISTINCT FROM {right}"
+
+    def among(self, alias: str, columns: Sequence[str], query: str) -> str:
+        tests = " AND ".join(self.equal(f"_rs_q.{name}", f"{alias}.{name}") for name in columns)
+        return f"EXISTS (SELECT 1 FROM ({query}) AS _rs_q WHERE {tests})"
+
+    def weight(self, expression: str) -> str:
+        return f"CAST(({expression}) AS DOUBLE)"
+
+    def sketch(self, statistic: str, options: str, keys: Sequence[str], weight: str | None) -> str:
+        key = keys[0] if len(keys) == 1 else f"row({', '.join(keys)})"
+        row = f"{{'key': {key}, 'weight': {weight}}}" if weight else f"{{'key': {key}}}"
+        kind = Statistic.parse(statistic).kind
+        settings = literal(statistic), literal(options)
+        return functions.build_call(
+            f"list({row})", f"typeof(first({key}))", "NULL", kind, *settings
+        )
+
+    def rows(self, sql: str, values: Values | None = None) -> list[tuple[Any, ...]]:
+        call = partial(self.raw.execute, sql, used_by(sql, self.dialect, values))
+        return list(_call_from(self._caller, call).fetchall())
+
+    def write(self, sql: str, parameter_sets: Sequence[Any]) -> int:
+        if len(parameter_sets) == 1:
+            call = partial(self.raw.execute, sql, parameter_sets[0])
+        else:
+            call = partial(self.raw.executemany, sql, parameter_sets)
+        return int(_call_from(self._caller, call).rowcount) if parameter_sets else 0
+
+    def relation(self, sql: str, values: Values | None = None) -> Any:
+        self.raw.complete()
+        call = partial(self.raw.sql, sql, params=used_by(sql, self.dialect, values))
+        return _call_from(self._caller, call)
+
+    def chunks(self, sql: str, numbers: int, values: Values | None = None) -> Chunks:
+        relation = self.relation(sql, values)
+        key_types = relation.types[: len(relation.types) - numbers]
+        reader = relation.to_arrow_reader(CHUNK_ROWS)
+        try:
+            for batch in reader:
+                keys = list(map(as_keys, batch.columns, key_types))
+                yield keys + batch.columns[len(keys) :]
+        except (OSError, pa.ArrowException) as error:
+            raise _engine_error(error) from None
+        finally:
+            reader.close()
+
+    @contextmanager
+    def uploaded(self, columns: dict[str, str], chunks: Sequence[Chunk]) -> Iterator[str]:
+        name = f"_rs_upload_{secrets.token_hex(4)}"
+        labels = [f"c{i}" for i in range(len(columns))]
+        parts = [chunk for chunk in chunks if len(chunk[0])] or [[pa.nulls(0)] * len(columns)]
+        arrays = [contiguous(pa.chunked_array(part)) for part in zip(*parts, strict=True)]
+        casts = (
+            f"CAST({label} AS {sql_type}) AS {self.quote(column)}"
+            for label, (column, sql_type) in zip(labels, columns.items(), strict=True)
+        )
+        self.raw.complete()
+        self.raw.register(name, pa.table(arrays, labels))
+        try:
+            yield f"(SELECT {', '.join(casts)} FROM {name})"
+        finally:
+            with suppress(duckdb.Error):
+                self.raw.unregister(name)
+
+    def update_rows(self, table: Name, columns: dict[str, str], rows: list[list[Any]]) -> None:
+        target = self.qualified(table)
+        self._replaced[table.database] += sum(
+            len(v) for row in rows for v in row if type(v) is bytes
+        )
+        if len(rows) <= _FEW_ROWS:
+            # One row at a time goes through the key's index, and so touches no other BLOB.
+            changes = ", ".join(f"{name} = ${i + 2}" for i, name in enumerate(columns))
+            for row in rows:
+                self.raw.execute(f"UPDATE {target} SET {changes} WHERE id = $1", row).fetchall()
+            return
+        chunk = [pa.array(values) for values in zip(*rows, strict=True)]
+        with self.uploaded({"id": "BIGINT", **columns}, [chunk]) as new:
+            changes = ", ".join(f"{name} = new.{name}" for name in columns)
+            self.rows(f"UPDATE {target} AS t SET {changes} FROM {new} AS new WHERE t.id = new.id")
+
+    def _bind(self, sql: str, values: Values | None) -> None:
+        if not self.in_transaction():
+            self.describe(sql, values)
+            return
+        [(policy,)] = self.rows(f"SELECT current_setting('{_POLICY}')")
+        self.rows(f"SET {_POLICY} = 'SYNTACTIC_ERRORS_DO_NOT_INVALIDATE'")
+        try:
+            self.describe(sql, values)
+        finally:
+            with suppress(duckdb.TransactionException):
+                self.rows(f"SET {_POLICY} = {literal(policy)}")
+
+    def describe(self, sql: str, values: Values | None = None) -> list[tuple[str, str]]:
+        return [(row[0], row[1]) for row in self.rows(f"DESCRIBE {sql}", values)]
+
+    def locate(self, parts: Sequence[str]) -> Located | None:
+        found = self.rows(
+            """
+            SELECT d, s, n, kind, in_search_path(d, s), d = current_database() FROM (
+                SELECT database_name d, schema_name s, table_name n, 'table' kind
+                FROM duckdb_tables()
+                UNION ALL
+                SELECT database_name, schema_name, view_name, 'view' FROM duckdb_views()
+            ) WHERE lower(n) = lower($name)
+            ORDER BY d <> 'temp', d <> current_database(), s <> current_schema(), s <> 'main'
+            """,
+            {"name": parts[-1]},
+        )
+        *scope, wanted = map(fold_case, parts)
+        for database, schema, name, kind, on_path, is_default in found:
+            d, s = fold_case(database), fold_case(schema)
+            scopes = [[d, s], *([[]] * on_path), *([[s]] * (on_path or is_default))]
+            scopes += [[d]] * (on_path or s == "main")
+            if fold_case(name) == wanted and scope in scopes:
+                return Located(
+                    Name(database, schema, name), f"temporary {kind}" if d == "temp" else kind
+                )
+        return None
+
+    def place(self, parts: Sequence[str]) -> Name:
+        [(database, schema)] = self.rows("SELECT current_database(), current_schema()")
+        *scope, name = parts
+        choices = {0: [[database, schema]], 1: [[database, *scope], [*scope, "main"]]}
+        schemas = self.rows("SELECT database_name, schema_name FROM duckdb_schemas()")
+        for choice in choices.get(len(scope), [scope]):
+            for known in schemas:
+                if list(map(fold_case, known)) == list(map(fold_case, choice)):
+                    return Name(known[0], known[1], name)
+        raise StatementError(f"There is no schema {'.'.join(scope)} for {name}. Create it first.")
+
+    def tables_named(self, name: str) -> list[Name]:
+        query = (
+            "SELECT database_name FROM duckdb_tables() WHERE schema_name = 'main' AND table_name"
+        )
+        found = self.rows(f"{query} = $name", {"name": name})
+        return [Name(database, "main", name) for (database,) in found]
+
+    def dependencies(self) -> Iterable[tuple[str, str]]:
+        return self.rows(
+            """
+            SELECT view_name, sql FROM duckdb_views() WHERE NOT internal
+            UNION ALL SELECT table_name, sql FROM duckdb_triggers()
+                WHERE NOT starts_with(trigger_name, '_rs_')
+            UNION ALL SELECT function_name, macro_definition FROM duckdb_functions()
+                WHERE NOT internal AND NOT contains(macro_definition, '_rs_k')
+            """
+        )
+
+    def replace_view(self, name: Name, query: str) -> None:
+        self.rows(f"CREATE OR REPLACE VIEW {self.qualified(name)} AS {query}")
+
+    def create_keyed_table(self, name: Name, columns: dict[str, str], lookup: list[str]) -> None:
+        listed = ", ".join(f"{column} {sql_type}" for column, sql_type in columns.items())
+        self.rows(f"CREATE TABLE {self.qualified(name)} (id BIGINT PRIMARY KEY, {listed})")
+
+    def in_transaction(self) -> bool:
+        try:
+            return self._transaction_id() == self._transaction_id()
+        except duckdb.TransactionException:
+            return True  # open, and aborted
+
+    def _transaction_id(self) -> int:
+        return int(self.raw.execute("SELECT txid_current()").fetchall()[0][0])
+
+    def note_boundary(self) -> None:
+        if (self._macros_at_risk or self._unrestored) and not self.in_transaction():
+            functions.create_macros(self.raw)
+            self._macros_at_risk = False
+            while self._unrestored:
+                self.rows(self._unrestored.pop(0))
+
+    def restore_later(self, setting: str) -> None:
+        """Run a SET now or, since an aborted transaction refuses it, when the transaction ends."""
+        try:
+            self.rows(setting)
+        except duckdb.TransactionException:
+            self._unrestored.append(setting)
+
+    @contextmanager
+    def atomic(self, user_write: bool = False) -> Iterator[None]:
+        nested = self.in_transaction()
+        try:
+            if not nested:
+                self.raw.begin()
+            yield
+            if not nested:
+                # commit() would roll an aborted transaction back without a word.
+                self._transaction_id()
+                self.raw.commit()
+        except BaseException:
+            if nested:
+                self.fail_transaction()
+            else:
+                with suppress(duckdb.Error):
+                    self.raw.rollback()
+                    self.note_boundary()
+            raise
+        if not nested:
+            self._free_replaced_blobs()
+
+    def fail_transaction(self) -> None:
+        with suppress(duckdb.Error):
+            self.raw.execute("SELECT error('the statement failed')").fetchall()
+
+    def lock(self, catalog: Name, entry: str, subject: str) -> None:
+        with _locking, self.conflicts_as_busy(subject):
+            self._take(catalog, entry)
+
+    def _take(self, catalog: Name, entry: str) -> None:
+        update = f"UPDATE {self.qualified(catalog)} SET holder = {_HOLDER} WHERE id = $id"
+        self.rows(update, {"id": entry})
+
+    def can_fold_here(self, catalog: Name, feed: Feed) -> bool:
+        # Until it has written here, the transaction may be read-only or for another database.
+        wrote = f"SELECT max(rowid) >= {_FIRST_UNCOMMITTED_ROWID} FROM {self.qualified(feed.log)}"
+        entry = f"FROM {self.qualified(catalog)} WHERE id = $id"
+        question = f"SELECT ({wrote}), holder, holder = {_HOLDER} {entry}"
+        [(has_written, last_holder, held)] = self.rows(question, {"id": feed.id})
+        if held or not has_written:
+            return bool(held)
+        # A conflict would abort the user's transaction, so another session tries the lock first.
+        other = self.aside()
+        with _locking:
+            other.raw.begin()
+            try:
+                free = other.rows(f"SELECT holder {entry}", {"id": feed.id}) == [(last_holder,)]
+                other._take(catalog, feed.id)
+            except duckdb.Error:
+                free = False
+            finally:
+                other.raw.rollback()
+            if free:
+                self._take(catalog, feed.id)
+        return free
+
+    @contextmanager
+    def conflicts_as_busy(self, subject: str) -> Iterator[None]:
+        try:
+            yield
+        except duckdb.TransactionException as error:
+            if "conflict" not in str(error).lower():
+                raise
+            raise Busy(subject) from error
+
+    def aside(self) -> "DuckEngine":
+        if self._aside is None:
+            self._aside = DuckEngine(self.raw.cursor(), register=None)
+        return self._aside
+
+    def _free_replaced_blobs(self) -> None:
+        """An in-memory database keeps every replaced BLOB until a checkpoint, and makes none."""
+        in_memory = "SELECT 1 FROM duckdb_databases() WHERE database_name = $name AND path IS NULL"
+        for database in [d for d, size in self._replaced.items() if size > _CHECKPOINT_BYTES]:
+            del self._replaced[database]
+            with suppress(duckdb.Error):  # other transactions are writing; a later call will do
+                if self.rows(in_memory, {"name": database}):
+                    self.rows(f"CHECKPOINT {self.quote(database)}")
+
+    def close(self) -> None:
+        if self._aside is not None:
+            self._aside.close()
+        self.raw.close()
+
+
+def _engine_error(error: Exception) -> BaseException:
+    """Arrow's reader turns an error in the middle of a query into text."""
+    kind = str(error).partition(" Error:")[0].replace(" ", "")
+    if kind.upper() == "INTERRUPT":
+        return KeyboardInterrupt()
+    error_class: type[Exception] = getattr(duckdb, f"{kind}Exception", duckdb.Error)
+    return error_class(str(error))

@@ -1,0 +1,175 @@
+"""Registering the SQL functions on DuckDB.
+
+Python cannot define an aggregate, and Arrow does not carry a key's SQL type or collation. So the
+functions that take keys are temporary macros, which pass those facts to a private function.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from decimal import Decimal
+from functools import cache, partial
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from ..._functions import AGGREGATES, BUILD, FUNCTIONS, Function, aggregate_name, new_sampler
+from ..._sketch import blob
+from ..._sketch.arrays import Column
+from ..._sketch.batch import Rows
+from ..._sketch.keys import contiguous
+from ..._sql.lexer import literal
+from ...errors import Error, InputError
+from ..messages import tagged
+from .types import COLLATED, as_keys, unfit_key_type
+
+_ARROW_TYPES = {
+    "BLOB": pa.large_binary(),
+    "DOUBLE": pa.float64(),
+    "VARCHAR": pa.string(),
+    "BIGINT": pa.int64(),
+}
+_registering = threading.Lock()
+
+
+def register(raw: Any) -> None:
+    with _registering:
+        # A transaction of our own: functions that are rolled back cannot be registered again.
+        session = raw.cursor()
+        probe = session.execute(f"SELECT json_serialize_plan('SELECT {BUILD}(1)')").fetchall()
+        if '"error":true' in probe[0][0][:20]:
+            for name, call, returns, draws_coins in _udfs():
+                session.create_function(
+                    name, call, None, returns, type="arrow", null_handling="special",
+                    side_effects=draws_coins,
+                )  # fmt: skip
+        session.close()
+    create_macros(raw)
+
+
+def create_macros(raw: Any) -> None:
+    raw.execute(_macros()).fetchall()
+
+
+def build_call(rows: str, key_type: str, collated: str, kind: str, f: str, options: str) -> str:
+    """`rows` is a list of {key, weight}; the other arguments are SQL too."""
+    return f"{BUILD}({rows}, {key_type}, {collated}, {literal(kind)}, {f}, {options})"
+
+
+def _collated(keys: str) -> str:
+    """SQL that tells whether a collation could make, or for tuples makes, two of the keys equal."""
+    blank = f"left({keys}[1]::VARCHAR, 0)"
+    probe = (
+        f"coalesce({blank}, '') || 'a' IN ('A', chr(225)) OR {blank} || chr(233) = 'e' || chr(769)"
+    )
+    neighbours = (
+        "len(list_filter(list_zip(_rs_s[:-2], _rs_s[2:]), lambda _rs_p: _rs_p[1] = _rs_p[2]))"
+    )
+    merged = _let(
+        "_rs_s", f"list_sort({keys})", f"{neighbours} > len(_rs_s) - len(list_distinct(_rs_s))"
+    )
+    return (
+        f"CASE WHEN typeof({keys}) = 'VARCHAR[]' THEN {probe} "
+        f"WHEN typeof({keys}) LIKE '%(%VARCHAR%' THEN {merged} END"
+    )
+
+
+def _let(name: str, value: str, body: str) -> str:
+    return f"list_transform([{value}], lambda {name}: {body})[1]"
+
+
+@cache
+def _macros() -> str:
+    overloads: dict[str, list[str]] = {}
+    for kind, parameters in AGGREGATES.items():
+        row = "{'key': key, 'weight': weight}" if "weight" in parameters else "{'key': key}"
+        present = "[_rs_r.key FOR _rs_r IN _rs_rows IF _rs_r.key IS NOT NULL]"
+        facts = "typeof(_rs_rows[1].key)", _let("_rs_k", present, _collated("_rs_k"))
+        for extra in ((), ("options",)):
+            f = "f" if "f" in parameters else "NULL"
+            call = build_call("_rs_rows", *facts, kind, f, extra[0] if extra else "NULL")
+            # A macro can serve as a window function only if it holds exactly one aggregate.
+            body = _let("_rs_rows", f"list({row})", call)
+            signature = ", ".join(parameters + extra)
+            overloads.setdefault(aggregate_name(kind), []).append(f"({signature}) AS {body}")
+    for function in filter(_takes_keys, FUNCTIONS):
+        for count in range(function.required, len(function.parameters) + 1):
+            signature = ", ".join(function.parameters[:count])
+            present = "list_filter(keys, lambda _rs_e: _rs_e IS NOT NULL)"
+            facts = "typeof(keys[1])", _let("_rs_k", present, _collated("_rs_k"))
+            call = f"_rs_{function.name}({', '.join(facts)}, {signature})"
+            overloads.setdefault(function.name, []).append(f"({signature}) AS {call}")
+    return ";".join(
+        f"CREATE OR REPLACE TEMP MACRO {name}{', '.join(bodies)}"
+        for name, bodies in overloads.items()
+    )
+
+
+def _takes_keys(function: Function) -> bool:
+    return "keys" in function.parameters
+
+
+@cache
+def _udfs() -> list[tuple[str, Callable[..., Column], str, bool]]:
+    """Cached for the life of the process: DuckDB calls them after their connection is gone."""
+    udfs = [(BUILD, _vectorised(_build, "BLOB"), "BLOB", True)]
+    for function in FUNCTIONS:
+        name, call = function.name, partial(function)
+        if _takes_keys(function):
+            name, call = f"_rs_{name}", partial(_call_with_keys, function)
+        udfs.append((name, _vectorised(call, function.returns), function.returns, function.updates))
+    return udfs
+
+
+def _vectorised(call: Callable[..., Any], returns: str) -> Callable[..., Column]:
+    def udf(*columns: Column) -> Column:
+        try:
+            rows = zip(*map(_cells, columns), strict=True) if columns else [()]
+            return pa.array([call(*row) for row in rows], _ARROW_TYPES[returns])
+        except Error as error:
+            raise tagged(error) from None
+
+    return udf
+
+
+def _cells(column: Column) -> Iterator[Any] | Sequence[Any]:
+    """Lists stay in Arrow, and the rest become Python values."""
+    if hasattr(column.type, "value_field"):
+        return (cell.values for cell in contiguous(column))
+    return [float(cell) if isinstance(cell, Decimal) else cell for cell in column.to_pylist()]
+
+
+def _build(
+    rows: Column | None, key_type: str, collated: Any, kind: str, f: object, options: object
+) -> bytes:
+    sampler = new_sampler(kind, f, options)
+    if rows is not None:
+        keys, *weights = rows.flatten()
+        sampler.add(Rows.checked(sampler.statistic, _keys(keys, key_type, collated), *weights))
+    return blob.encode(sampler)
+
+
+def _call_with_keys(
+    function: Function, key_type: str, collated: Any, sketch: object, *lists: Any
+) -> Any:
+    columns = [pa.nulls(0) if cell is None else cell for cell in lists]
+    for name, column in zip(function.parameters[1:], columns, strict=False):
+        if not isinstance(column, pa.Array):
+            raise InputError(f"{function.name} takes a list of {name}, found one value. Write [x].")
+    return function(sketch, _keys(columns[0], key_type, collated), *columns[1:])
+
+
+def _keys(column: Column, type_text: str, collated: Any) -> Column:
+    if column.null_count == len(column):
+        return pa.nulls(len(column))
+    sql_type = _parsed_type(type_text)
+    if reason := (COLLATED.format("key") if collated else unfit_key_type(sql_type, "key")):
+        raise InputError(f"Cannot use this key: {reason}.")
+    return as_keys(column, sql_type)
+
+
+@cache
+def _parsed_type(text: str) -> Any:
+    # A function must not use the connection that called it.
+    with duckdb.connect() as private:
+        return private.sqltype(text)

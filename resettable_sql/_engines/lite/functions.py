@@ -1,0 +1,109 @@
+"""Registering the SQL functions on SQLite."""
+
+import sqlite3
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ..._functions import AGGREGATES, BUILD, FUNCTIONS, Function, aggregate_name, new_sampler
+from ..._sketch import blob
+from ..._sketch.batch import Rows
+from ..._sketch.keys import tuples
+from ..._sketch.sampler import Sampler
+from ...errors import InputError
+from .values import json_keys, json_list, key_column, number_column
+
+CHUNK_ROWS = 1 << 17
+# sqlite3 drops the error that a function raises, so it waits here for the wrapper.
+_last = threading.local()
+
+
+def take_last_error() -> BaseException | None:
+    return vars(_last).pop("error", None)  # type: ignore[no-any-return]
+
+
+def _remembering(call: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return call(*arguments)
+    except BaseException as error:
+        _last.error = error
+        raise
+
+
+def register(raw: Any) -> None:
+    try:
+        raw.execute("SELECT robust_stderr(NULL)").close()
+        return  # SQLite refuses to replace a function while a query is running
+    except sqlite3.OperationalError:
+        pass
+    for function in FUNCTIONS:
+        call = partial(_remembering, _call, function)
+        raw.create_function(function.name, -1, call, deterministic=not function.updates)
+    for kind, parameters in AGGREGATES.items():
+        for count in (len(parameters), len(parameters) + 1):
+            raw.create_aggregate(aggregate_name(kind), count, partial(_PublicAggregate, kind))
+    raw.create_aggregate(BUILD, -1, _Aggregate)
+
+
+def _call(function: Function, *arguments: Any) -> Any:
+    converted = list(arguments)
+    for place, name in enumerate(function.parameters[: len(arguments)]):
+        if name in ("keys", "weights"):
+            values = json_list(arguments[place], name)
+            converted[place] = json_keys(values) if name == "keys" else number_column(values)
+    return function(*converted)
+
+
+class _Aggregate:
+    """Takes (kind, f, options, weight, key members...), and keeps one chunk of rows at most."""
+
+    def __init__(self) -> None:
+        self._rows: list[tuple[Any, ...]] = []
+        self._settings: tuple[Any, ...] = ()
+        self._sampler: Sampler | None = None
+        self._failed = False
+
+    def step(self, *row: Any) -> None:
+        self._rows.append(row)
+        if len(self._rows) == CHUNK_ROWS:
+            self._failed = True
+            _remembering(self._flush)
+            self._failed = False
+
+    def finalize(self) -> bytes | None:
+        # SQLite also finalizes after a failed step.
+        return None if self._failed else _remembering(lambda: blob.encode(self._flush()))
+
+    def _columns(self) -> list[tuple[Any, ...]]:
+        return list(zip(*self._rows, strict=True))
+
+    def _flush(self) -> Sampler:
+        if self._rows:
+            kinds, functions, options, weights, *members = self._columns()
+            self._rows = []
+            settings = set(zip(kinds, functions, options, strict=True))
+            if self._sampler is None:
+                self._settings = kinds[0], functions[0], options[0]
+                self._sampler = new_sampler(*self._settings)
+            if settings != {self._settings}:
+                raise InputError("A sketch's f or options differ between rows. Use constants.")
+            keys = [key_column(member) for member in members]
+            statistic = self._sampler.statistic
+            numbers = number_column(weights) if statistic.weighted else None
+            key = keys[0] if len(keys) == 1 else tuples(keys)
+            self._sampler.add(Rows.checked(statistic, key, numbers))
+        assert self._sampler is not None
+        return self._sampler
+
+
+class _PublicAggregate(_Aggregate):
+    def __init__(self, kind: str) -> None:
+        super().__init__()
+        self._kind = kind
+
+    def _columns(self) -> list[tuple[Any, ...]]:
+        given = dict(zip((*AGGREGATES[self._kind], "options"), super()._columns(), strict=False))
+        absent = (None,) * len(self._rows)
+        named = (given.get(name, absent) for name in ("f", "options", "weight", "key"))
+        return [(self._kind,) * len(self._rows), *named]

@@ -1,0 +1,94 @@
+"""Judging expressions by the program that SQLite compiles them to."""
+
+import re
+from typing import TYPE_CHECKING, Any
+
+from ..._functions import AGGREGATES, aggregate_name
+from ..._sql.lexer import closing, keys_at, scan, split, text_of
+from ..._sql.statements import Statement
+from ...errors import InputError
+from ..base import Inspector
+
+if TYPE_CHECKING:
+    from .engine import LiteEngine
+
+_DETERMINISTIC = 0x800
+# A number of arguments that tells our own call of max() from the user's.
+_PROBE_WIDTH = 11
+# Each date function, with the number of arguments at which it reads the clock.
+_DATE_FUNCTIONS = {"date": 0, "time": 0, "datetime": 0, "julianday": 0, "unixepoch": 0}
+_DATE_FUNCTIONS |= {"strftime": 1, "timediff": 0}
+_CLOCK_WORDS = ("now", "localtime", "utc")
+_CLOCKS = ("current_date", "current_time", "current_timestamp")
+_COLLATED = (
+    "it has the collation {0}, under which different texts are equal. "
+    "Use lower({1}) to ignore case, or {1} COLLATE BINARY to respect it"
+)
+_AGGREGATES = frozenset(map(aggregate_name, AGGREGATES))
+
+
+class LiteInspector(Inspector):
+    def __init__(self, engine: "LiteEngine") -> None:
+        self._engine = engine
+
+    def unrepeatable(self, expression: str, source: str) -> str | None:
+        tokens = list(scan(expression, "sqlite"))
+        for position, token in enumerate(tokens):
+            if token.key == "in" and not keys_at(tokens, position + 1, "("):
+                return "it reads another table. Store the value in a column"
+            if token.folded in _DATE_FUNCTIONS and keys_at(tokens, position + 1, "("):
+                arguments = tokens[position + 2 : closing(tokens, position + 1)]
+                texts = {t.value.lower() for t in arguments if t.kind == "string"}
+                if len(split(arguments)) <= _DATE_FUNCTIONS[token.folded] or texts & {
+                    *_CLOCK_WORDS
+                }:
+                    return "it reads the clock or the local time zone. Store its value in a column"
+        return self.side_effect(f"SELECT {expression} FROM {source}")
+
+    def side_effect(self, query: str, parameters: Any = None, clocks: bool = False) -> str | None:
+        """Names a function in the query that is volatile or the user's own."""
+        safe = self._engine.rows(
+            "SELECT name FROM pragma_function_list GROUP BY name "
+            f"HAVING min(builtin) AND max(flags & {_DETERMINISTIC} OR type <> 's')"
+        )
+        allowed = {name for (name,) in safe} | set(_CLOCKS if clocks else ())
+        for opcode, operand in self._engine.explain(query, parameters):
+            name = operand.rpartition("(")[0]
+            if opcode in ("Function", "PureFunc", "AggStep") and name not in allowed:
+                return (
+                    f"{name}() is volatile or not built into SQLite. "
+                    "Store its value in a column, or pass it as a parameter"
+                )
+        return None
+
+    def unfit_key(self, expression: str, source: str) -> str | None:
+        collation = self.collation("SELECT ", expression, f" FROM {source}", None)
+        return collation and _COLLATED.format(collation, expression)
+
+    def check_aggregates(self, statement: Statement, parameters: Any) -> None:
+        tokens, text = statement.tokens, statement.text
+        for position, token in enumerate(tokens):
+            if token.folded not in _AGGREGATES or not keys_at(tokens, position + 1, "("):
+                continue
+            key = (split(tokens[position + 2 : closing(tokens, position + 1)]) or [[]])[0]
+            if key and key[0].key != "distinct":
+                before, expression, after = text[: key[0].start], text_of(key), text[key[-1].end :]
+                if collation := self.collation(before, expression, after, parameters):
+                    reason = _COLLATED.format(collation, expression)
+                    raise InputError(f"Cannot use the key {expression}: {reason}.")
+
+    def collation(self, before: str, expression: str, after: str, parameters: Any) -> str | None:
+        """The collation of an expression within a statement, unless it is BINARY."""
+        # max() loads its first argument's collation just before it is called.
+        probe = f"max({expression}{', NULL' * (_PROBE_WIDTH - 1)})"
+        try:
+            program = self._engine.explain(before + probe + after, parameters)
+        except self._engine.Error:
+            return None  # the statement itself will say what is wrong
+        loaded = "BINARY"
+        for opcode, operand in program:
+            if opcode == "CollSeq":
+                loaded = re.sub(r"-(8|16[LB]E)$", "", operand)
+            elif opcode == "Function" and operand == f"max({_PROBE_WIDTH})" and loaded != "BINARY":
+                return loaded
+        return None

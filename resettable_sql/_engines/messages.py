@@ -1,0 +1,31 @@
+"""Carrying the package's errors through an engine, which passes on only their text."""
+
+import re
+
+from ..errors import Error, FormatError, InputError, StatementError
+
+_TAG = "[resettable-sql] "
+_KINDS: dict[str, type[Error]] = {k.__name__: k for k in (FormatError, InputError, StatementError)}
+_TAGGED = re.compile(
+    rf"({'|'.join(_KINDS)}): {re.escape(_TAG)}(.*?)(?:\n\nLINE \d+:.*)?\Z", re.DOTALL
+)
+
+
+def tagged(error: Error) -> Error:
+    """The error to raise inside a function that the engine calls."""
+    return type(error)(_TAG + str(error))
+
+
+def tagged_text(error: Error) -> str:
+    """The text for a trigger or a view to fail with."""
+    return f"{type(error).__name__}: {_TAG}{error}"
+
+
+def recovered(text: str) -> Error | None:
+    found = _TAGGED.search(text)
+    return _KINDS[found[1]](found[2]) if found else None
+
+
+def brief(error: Exception) -> str:
+    """An engine's message without its excerpt of SQL that the user did not write."""
+    return re.sub(r"\s*LINE \d+:.*", "", str(error), flags=re.DOTALL).rstrip(".")

@@ -1,0 +1,111 @@
+"""The plain values that views and engines exchange."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from .._sql.lexer import fold_case
+from ..errors import StatementError
+
+
+class Name(NamedTuple):
+    """Where a table or view lives. SQLite has no schemas, so there `schema` is empty."""
+
+    database: str
+    schema: str
+    name: str
+
+    def beside(self, name: str) -> "Name":
+        return self._replace(name=name)
+
+    def same_as(self, other: "Name") -> bool:
+        return all(fold_case(a) == fold_case(b) for a, b in zip(self, other, strict=True))
+
+
+class Located(NamedTuple):
+    name: Name
+    kind: str  # table, view, or a phrase for what cannot be tracked
+
+
+class Change(IntEnum):
+    """What a row of the change log says. The numbers are part of the file format."""
+
+    INSERTED = 0
+    # This weight may have arrived, and the table has the key's total.
+    UPDATED = 1
+    REMOVED = 2
+    REBUILD = 3
+    # The transaction that wrote this cannot see every committed row, so a later one must rebuild.
+    REBUILD_LATER = 4
+
+
+def marking(log: str, change: Change) -> str:
+    """The statement that leaves a request for a rebuild in a log."""
+    return f"INSERT INTO {log} (change) VALUES ({change.value})"
+
+
+@dataclass(frozen=True)
+class Feed:
+    """What a view reads from each row of its source, as SQL over the source's columns."""
+
+    id: str
+    view: Name
+    source: Name
+    where: str
+    groups: Sequence[str]
+    keys: Sequence[Sequence[str]]  # for each sketch, the members of its key
+    weights: Sequence[str | None]  # for each sketch
+
+    def private(self, role: str) -> Name:
+        return self.view.beside(f"_rs_{self.id}_{role}")
+
+    @property
+    def log(self) -> Name:
+        return self.private("log")
+
+    @property
+    def group_names(self) -> list[str]:
+        return [f"g{i}" for i in range(len(self.groups))]
+
+    def key_names(self, sketch: int) -> list[str]:
+        return [f"k{sketch}_{i}" for i in range(len(self.keys[sketch]))]
+
+    @property
+    def identities(self) -> dict[str, str]:
+        """The log's group and key columns, with their expressions."""
+        columns = dict(zip(self.group_names, self.groups, strict=True))
+        for sketch, members in enumerate(self.keys):
+            columns.update(zip(self.key_names(sketch), members, strict=True))
+        return columns
+
+    @property
+    def weighings(self) -> dict[str, tuple[str, str]]:
+        """The log's weight columns, each with its expression and the test that the row counts."""
+        return {
+            f"w{sketch}": (weight, f"({members[0]}) IS NOT NULL" if len(members) == 1 else "1 = 1")
+            for sketch, (members, weight) in enumerate(zip(self.keys, self.weights, strict=True))
+            if weight is not None
+        }
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.identities, *self.weighings]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The result of a statement that the wrapper carried out itself."""
+
+    rowcount: int = -1
+    returned: Any = None  # the engine's own form of the rows of a RETURNING clause
+
+
+class Busy(StatementError):
+    """Another transaction is in the way. Nothing has been read or changed, so a retry is safe."""
+
+    def __init__(self, subject: str) -> None:
+        super().__init__(
+            f"Another transaction is changing {subject}, or did so after this one began. "
+            "Let it end, then run this transaction again."
+        )

@@ -1,0 +1,58 @@
+"""Choosing the engine for a path or an open connection."""
+
+import os
+import sqlite3
+
+import duckdb
+
+from ..errors import InputError
+from .base import Engine
+from .duck import functions as duck_functions
+from .duck.engine import DuckEngine
+from .lite import functions as lite_functions
+from .lite.engine import LiteEngine
+
+ENGINES = ("duckdb", "sqlite")
+
+
+def open_engine(database: object, engine: str | None, read_only: bool) -> Engine:
+    if engine is not None and engine not in ENGINES:
+        raise InputError(f"Unknown engine {engine!r:.80}. Use 'duckdb' or 'sqlite'.")
+    if isinstance(database, str | os.PathLike):
+        path = os.fsdecode(database)
+        if (engine or _engine_of_file(path)) == "sqlite":
+            return LiteEngine.open(path, read_only)
+        return DuckEngine(duckdb.connect(path, read_only=read_only))
+    found = _engine_of(database)
+    if read_only or engine not in (None, found):
+        raise InputError(
+            f"This is an open {found} connection, so `engine` and `read_only` cannot change it. "
+            "Leave them out, or pass a path."
+        )
+    return (
+        LiteEngine(database) if isinstance(database, sqlite3.Connection) else DuckEngine(database)
+    )
+
+
+def register_functions(raw: object) -> None:
+    functions = lite_functions if _engine_of(raw) == "sqlite" else duck_functions
+    functions.register(raw)
+
+
+def _engine_of(raw: object) -> str:
+    if isinstance(raw, sqlite3.Connection):
+        return "sqlite"
+    if isinstance(raw, duckdb.DuckDBPyConnection):
+        return "duckdb"
+    raise InputError(
+        f"Expected an open duckdb or sqlite3 connection, found {type(raw).__name__}. "
+        "Pass the result of duckdb.connect() or sqlite3.connect()."
+    )
+
+
+def _engine_of_file(path: str) -> str:
+    """Opening a file that this process has locked would drop its SQLite locks on closing it, so
+    SQLite itself is asked."""
+    if not os.path.isfile(path) or not os.path.getsize(path):
+        return "duckdb"
+    return "sqlite" if LiteEngine.recognises(path) else "duckdb"

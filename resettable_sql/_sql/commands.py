@@ -1,0 +1,65 @@
+"""The statements that this package adds to SQL."""
+
+from dataclasses import dataclass
+
+from ..errors import StatementError
+from .lexer import Tokens, dotted, is_bracketed, keys_at, text_of
+from .statements import Statement
+
+VIEW, STREAM = "materialized view", "stream"
+_FORMS = {
+    ("create", VIEW): "CREATE [OR REPLACE] MATERIALIZED VIEW [IF NOT EXISTS] name AS SELECT ...",
+    ("create", STREAM): "CREATE [OR REPLACE] STREAM [IF NOT EXISTS] name (column type, ...)",
+    ("drop", VIEW): "DROP MATERIALIZED VIEW [IF EXISTS] name",
+    ("drop", STREAM): "DROP STREAM [IF EXISTS] name [CASCADE]",
+    ("refresh", VIEW): "REFRESH MATERIALIZED VIEW name",
+}
+
+
+@dataclass(frozen=True)
+class Command:
+    verb: str
+    noun: str
+    name: tuple[str, ...]
+    replace: bool
+    conditional: bool  # IF [NOT] EXISTS
+    body: Tokens  # the query, the columns, or CASCADE
+
+
+def is_command(statement: Statement) -> bool:
+    return _opening(statement.head) is not None
+
+
+def _opening(head: tuple[str, ...]) -> tuple[str, int] | None:
+    """The noun, and the position after it."""
+    start = 3 if head[:3] == ("create", "or", "replace") else 1
+    for noun in (VIEW, STREAM):
+        end = start + len(noun.split())
+        if head and (head[0], noun) in _FORMS and list(head[start:end]) == noun.split():
+            return noun, end
+    return None
+
+
+def parse_command(statement: Statement) -> Command | None:
+    opening = _opening(statement.head)
+    if opening is None:
+        return None
+    (noun, position), verb, tokens = opening, statement.verb, statement.tokens
+    condition = ("if", "not", "exists") if verb == "create" else ("if", "exists")
+    conditional = keys_at(tokens, position, *condition)
+    name, end = dotted(tokens, position + conditional * len(condition))
+    rest, replace = tokens[end:], keys_at(tokens, 1, "or")
+    if verb != "create":
+        well_formed = not rest or (
+            verb == "drop" and text_of(rest).lower() in ("cascade", "restrict")
+        )
+    elif noun == VIEW:
+        well_formed, rest = keys_at(rest, 0, "as") and len(rest) > 1, rest[1:]
+    else:
+        well_formed, rest = is_bracketed(rest) and len(rest) > 2, rest[1:-1]
+    named = 1 <= len(name) <= 3 and all(name) and "\0" not in statement.text
+    if not (well_formed and named) or (replace and conditional):
+        raise StatementError(f"Cannot read {text_of(tokens)!r:.120}. Write {_FORMS[verb, noun]}.")
+    if any(token.kind == "parameter" for token in rest):
+        raise StatementError(f"A {noun} is stored, so it cannot hold a parameter. Write the value.")
+    return Command(verb, noun, name, replace, conditional, rest)

@@ -1,0 +1,130 @@
+"""The boolean structure of a WHERE clause, and the tests that a stream's DELETE can make."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from .lexer import Token, Tokens, is_bracketed, keys_at, opens_query, outermost
+
+
+@dataclass(frozen=True)
+class Test:
+    """A leaf of a condition. It reads the stream's `columns`."""
+
+    text: str
+    columns: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Plain(Test):
+    """An expression, cut so that pieces 1, 3, 5 and so on are subqueries of one value."""
+
+    pieces: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Membership(Test):
+    """(probes) IN (query), where the query does not read the stream."""
+
+    probes: tuple[str, ...]
+    query: str
+
+
+@dataclass(frozen=True)
+class Link:
+    """A test that reads both sides, cut so that pieces 1, 3, 5 and so on are the other side's."""
+
+    pieces: tuple[str, ...]
+    # (the other side, the stream's side), if the test is their equality.
+    equality: tuple[str, str] | None
+
+
+@dataclass(frozen=True)
+class Existence(Test):
+    """Whether a row of `source`, a FROM clause with its own filter, passes all the links."""
+
+    source: str
+    links: tuple[Link, ...]
+
+
+@dataclass(frozen=True)
+class Junction:
+    operator: str  # AND, OR or NOT
+    parts: tuple["Condition", ...]
+
+
+Condition = Junction | Test
+
+
+def operands(tokens: Tokens, operator: str) -> list[Tokens]:
+    """Split at each 'and' or 'or' that is outside brackets, CASE and BETWEEN."""
+    parts, start, open_betweens = [], 0, 0
+    for position, token in outside_cases(tokens):
+        if token.key == "between":
+            open_betweens += 1
+        elif token.key == "and" and open_betweens:
+            open_betweens -= 1
+        elif token.key == operator:
+            parts.append(tokens[start:position])
+            start = position + 1
+    return [*parts, tokens[start:]]
+
+
+def outside_cases(tokens: Tokens) -> Iterator[tuple[int, Token]]:
+    depth = 0
+    for position, token in outermost(tokens):
+        if position and tokens[position - 1].key == ".":
+            continue
+        if token.key == "case":
+            depth += 1
+        elif token.key == "end" and depth:
+            depth -= 1
+        elif not depth:
+            yield position, token
+
+
+def unwrapped(tokens: Tokens) -> Tokens:
+    while is_bracketed(tokens) and not opens_query(tokens, 0):
+        tokens = tokens[1:-1]
+    return tokens
+
+
+def conjuncts(tokens: Tokens) -> list[Tokens]:
+    tokens = unwrapped(tokens)
+    parts = operands(tokens, "and")
+    if len(parts) == 1 or len(operands(tokens, "or")) > 1:
+        return [tokens]
+    return [conjunct for part in parts for conjunct in conjuncts(part)]
+
+
+def parse(tokens: Tokens, leaf: Callable[[Tokens], Condition]) -> Condition:
+    tokens = unwrapped(tokens)
+    for operator in ("or", "and"):
+        if len(parts := operands(tokens, operator)) > 1:
+            return Junction(operator.upper(), tuple(parse(part, leaf) for part in parts))
+    negations = 0
+    while keys_at(tokens, negations, "not"):
+        negations += 1
+    if not negations:
+        return leaf(tokens)
+    inner = parse(tokens[negations:], leaf)
+    return Junction("NOT", (inner,)) if negations % 2 else inner
+
+
+def tests_in(condition: Condition) -> Iterator[Test]:
+    if isinstance(condition, Test):
+        yield condition
+    else:
+        for part in condition.parts:
+            yield from tests_in(part)
+
+
+def render(condition: Condition, known: Callable[[Test], str | None], hopeful: bool = True) -> str:
+    """The condition as SQL. A test that `known` gives no SQL for is assumed to favour a match if
+    `hopeful`, and to go against one otherwise."""
+    if isinstance(condition, Test):
+        sql = known(condition)
+        return f"({sql})" if sql is not None else "(1 = 1)" if hopeful else "(1 = 0)"
+    if condition.operator == "NOT":
+        return f"(NOT {render(condition.parts[0], known, not hopeful)})"
+    parts = (render(part, known, hopeful) for part in condition.parts)
+    return "(" + f" {condition.operator} ".join(parts) + ")"

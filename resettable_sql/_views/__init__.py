@@ -1,0 +1,1 @@
+"""Materialized views and streams, on any engine."""

@@ -1,0 +1,319 @@
+"""Turning a view's SELECT into a Definition, or saying which part cannot be maintained."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from .._engines.base import Engine
+from .._engines.model import Name
+from .._functions import AGGREGATES, aggregate_name, new_sampler
+from .._sql import lexer
+from .._sql.conditions import unwrapped
+from .._sql.lexer import Token, Tokens, fold_case, keys_at, text_of
+from .._sql.selects import clauses
+from ..errors import StatementError
+from .catalog import Catalog
+from .definition import ALL_ROWS, Definition, Grouping, Measure, Output
+
+_KINDS = {aggregate_name(kind): kind for kind in AGGREGATES}
+_ROW_IDS = ("rowid", "_rowid_", "oid")
+_ON_READING = "Apply it when you read the view"
+
+
+def analyse(engine: Engine, catalog: Catalog, name: Name, query: Tokens) -> Definition:
+    return _Analysis(engine, name).definition(catalog, query)
+
+
+def recheck(engine: Engine, name: Name, definition: Definition) -> Definition:
+    """The definition against its table as it is now, which may have new column types."""
+    analysis = _Analysis(engine, name)
+    analysis.read_from(Name(name.database, definition.source_schema, definition.source_name))
+    return analysis.checked(definition)
+
+
+class _Analysis:
+    def __init__(self, engine: Engine, name: Name) -> None:
+        self._engine, self._name = engine, name
+        self._source = ""
+        self._columns: dict[str, str] = {}
+        self._measures: list[Measure] = []
+
+    def _refusal(self, part: str, reason: str) -> StatementError:
+        return StatementError(f"The view {self._name.name} cannot maintain {part}: {reason}.")
+
+    def read_from(self, table: Name) -> None:
+        self._source = self._engine.qualified(table)
+        if problem := self._engine.problem(f"SELECT * FROM {self._source}"):
+            raise self._refusal(f"FROM {table.name}", problem)
+        described = self._engine.describe(f"SELECT * FROM {self._source}")
+        self._columns = {fold_case(column): column for column, _ in described}
+
+    def definition(self, catalog: Catalog, query: Tokens) -> Definition:
+        parts = clauses(lexer.requoted(query, self._engine.quote))
+        for keyword, tokens in parts.items():
+            if keyword not in ("select", "from", "where", "group by"):
+                remedy = _ON_READING if keyword in ("having", "order by", "limit") else ""
+                found = f"{keyword.upper()} {text_of(tokens)}".strip()
+                raise self._refusal(f"{found:.80}", remedy or "a view is one SELECT on one table")
+            if not tokens:
+                raise self._refusal(f"an empty {keyword.upper()}", "complete it")
+        if "select" not in parts or "from" not in parts:
+            raise self._refusal("this query", "write SELECT robust_card_sketch(key) FROM table")
+        source, qualifiers = self._from_clause(catalog, parts.pop("from"))
+        stream = catalog.stream_at(source)
+        self.read_from(stream.shape if stream else source)
+        parts = {word: self._unqualified(tokens, qualifiers) for word, tokens in parts.items()}
+        if keys_at(parts["select"], 0, "distinct"):
+            raise self._refusal("SELECT DISTINCT", _ON_READING)
+        items = [self._item(tokens) for tokens in lexer.split(parts["select"])]
+        if not self._measures:
+            raise self._refusal("a query without a sketch", "add robust_card_sketch(key)")
+        groups = self._groups(parts.get("group by", []), items)
+        outputs = [self._output(item, groups) for item in items]
+        where = text_of(parts.get("where", [])) or ALL_ROWS
+        stream_id = stream.id if stream else None
+        draft = Definition(
+            source.schema, source.name, stream_id, where, groups, self._measures, outputs, []
+        )
+        self._check_outputs(draft)
+        return self.checked(draft)
+
+    def _from_clause(self, catalog: Catalog, tokens: Tokens) -> tuple[Name, list[list[str]]]:
+        """The source, and the ways in which a column may be qualified."""
+        parts, end = lexer.dotted(tokens, 0)
+        alias = tokens[end + keys_at(tokens, end, "as") :]
+        shown = f"FROM {text_of(tokens):.80}"
+        if not parts or len(alias) > 1 or not all(token.is_identifier for token in alias):
+            joined = any(token.key in ("join", ",") for _, token in lexer.outermost(tokens))
+            what = "a join" if joined else "anything else"
+            raise self._refusal(shown, f"a view reads one table or stream, not {what}")
+        located = self._engine.locate(parts)
+        if located is None:
+            raise self._refusal(shown, "there is no such table or stream. Create it first")
+        source = located.name
+        if located.kind != "table" and not catalog.stream_at(source):
+            raise self._refusal(shown, f"it is a {located.kind}. Use a stored table or a stream")
+        if source.database != self._name.database:
+            raise self._refusal(
+                shown,
+                f"it is in another database. Name the view {source.database}.{self._name.name}",
+            )
+        full = [fold_case(part) for part in source if part]
+        qualifiers = [full, full[-2:], [full[0], full[-1]], full[-1:]]
+        return source, [[alias[0].folded]] if alias else qualifiers
+
+    def _unqualified(self, tokens: Tokens, qualifiers: list[list[str]]) -> list[Token]:
+        kept: list[Token] = []
+        position = 0
+        while position < len(tokens):
+            if tokens[position].is_identifier and not (kept and kept[-1].key == "."):
+                chain = list(map(fold_case, lexer.dotted(tokens, position)[0]))
+                for qualifier in qualifiers:
+                    size = len(qualifier)
+                    if chain[:size] == qualifier and set(chain[size : size + 1]) & set(
+                        self._columns
+                    ):
+                        position += 2 * size
+                        self._check_unshadowed(tokens, tokens[position])
+                        break
+                else:
+                    kept.append(tokens[position])
+                    position += 1
+                    continue
+                # Quoted, since after a dot even a keyword was a name.
+                column = tokens[position]
+                kept.append(Token("name", self._engine.quote(column.value), column.start, ""))
+            else:
+                kept.append(tokens[position])
+            position += 1
+        return kept
+
+    def _check_unshadowed(self, tokens: Tokens, column: Token) -> None:
+        for position, token in enumerate(tokens):
+            if token.key in ("lambda", "for"):
+                rest = tokens[position + 1 :]
+                if column.folded in {t.folded for t in rest[: lexer.find(rest, ":", "in")]}:
+                    raise self._refusal(column.text, "a lambda has its name. Rename the parameter")
+
+    def _item(self, tokens: Tokens) -> Output:
+        if not tokens or any(
+            keys_at(tokens, i, "columns", "(") or (i == 0 and t.key == "*")
+            for i, t in enumerate(tokens)
+        ):
+            raise self._refusal(f"the select item {text_of(tokens)!r}", "name each column")
+        first, calls = len(self._measures), list(self._calls(tokens))
+        name, called = None, next((t.folded for t in tokens if t.folded.startswith("robust_")), "")
+        if keys_at(tokens, 1, ":") and tokens[0].is_identifier:
+            name, calls = tokens[0].value, calls[2:]
+        elif len(calls) > 2 and calls[-2].key == "as":
+            name, calls = calls[-1].value, calls[:-2]
+        elif self._ends_in_alias(calls):
+            name, calls = calls[-1].value, calls[:-1]
+        sketches = range(first, len(self._measures))
+        if name is None:
+            name = called if sketches else self._column_named(calls) or text_of(calls)
+        for number, index in enumerate(sketches, 1):
+            label = name if len(sketches) == 1 else f"{name}_{number}"
+            self._measures[index] = replace(self._measures[index], label=label)
+        return Output(name, text_of(calls), bool(sketches))
+
+    def _ends_in_alias(self, tokens: Tokens) -> bool:
+        """`x y` has an alias and `x IS NULL` has none. The engine's name for the column tells."""
+        if len(tokens) < 2 or not tokens[-1].is_identifier or tokens[-2].key in (".", "::"):
+            return False
+        sketches = ", ".join(f"NULL AS _rs_s{i}" for i in range(len(self._measures) + 1))
+        query = f"SELECT {text_of(tokens)} FROM {self._source}, (SELECT {sketches})"
+        if self._engine.problem(query):
+            return tokens[-2].key == ")"
+        return self._engine.describe(query)[0][0] == tokens[-1].value
+
+    def _column_named(self, tokens: Tokens) -> str | None:
+        tokens = unwrapped(tokens)
+        single = len(tokens) == 1 and tokens[0].is_identifier
+        return self._columns.get(tokens[0].folded) if single else None
+
+    def _calls(self, tokens: Tokens) -> Iterator[Token]:
+        """The tokens, with each sketch recorded as a measure and replaced by its column."""
+        position = 0
+        while position < len(tokens):
+            token = tokens[position]
+            if token.folded in _KINDS and keys_at(tokens, position + 1, "("):
+                end = lexer.closing(tokens, position + 1) + 1
+                call = tokens[position:end]
+                if keys_at(tokens, end, "filter", "(") or keys_at(tokens, end, "over"):
+                    raise self._refusal(
+                        f"{text_of(call)} {tokens[end].text}",
+                        "use WHERE, GROUP BY, or CASE WHEN condition THEN key END as the key",
+                    )
+                yield lexer.replaced(call, f"_rs_s{len(self._measures)}")
+                self._measures.append(self._measure(_KINDS[token.folded], call))
+                position = end
+            else:
+                yield token
+                position += 1
+
+    def _measure(self, kind: str, call: Tokens) -> Measure:
+        parameters, arguments = AGGREGATES[kind], lexer.split(call[2:-1])
+        if len(arguments) - len(parameters) not in (0, 1) or not all(arguments):
+            form = f"{aggregate_name(kind)}({', '.join(parameters)} [, options])"
+            raise self._refusal(text_of(call), f"write {form}")
+        given = dict(zip((*parameters, "options"), arguments, strict=False))
+        sampler = new_sampler(kind, *(self._constant(given.get(n)) for n in ("f", "options")))
+        key = unwrapped(given["key"][1:] if keys_at(given["key"], 0, "row", "(") else given["key"])
+        members = [text_of(unwrapped(member)) for member in lexer.split(key)]
+        weight, options = text_of(given.get("weight", [])) or None, sampler.options
+        statistic = str(sampler.statistic)
+        return Measure(
+            "", statistic, options.capacity, options.noise, options.seed, members, weight
+        )
+
+    def _constant(self, tokens: Tokens | None) -> object:
+        if tokens is None:
+            return None
+        query = f"SELECT {text_of(tokens)}"
+        if self._engine.problem(query):
+            raise self._refusal(text_of(tokens), "f and options must be constant text")
+        return self._engine.rows(query)[0][0]
+
+    def _groups(self, clause: Tokens, items: list[Output]) -> list[Grouping]:
+        plain = [item.expression for item in items if not item.holds_sketch]
+        if text_of(clause).lower() == "all":
+            expressions = plain
+        else:
+            listed = (lexer.split(unwrapped(part)) for part in lexer.split(clause))
+            expressions = [self._group(part, items) for parts in listed for part in parts]
+        groups: dict[tuple[str, ...], Grouping] = {}
+        for expression in expressions:
+            tokens = self._scan(expression)
+            alias = self._column_named(tokens) or f"_rs_g{len(groups)}"
+            groups.setdefault(_spelling(tokens), Grouping(text_of(unwrapped(tokens)), "", alias))
+        return list(groups.values())
+
+    def _group(self, tokens: Tokens, items: list[Output]) -> str:
+        text = text_of(tokens)
+        if any(
+            keys_at(tokens, 0, *form) for form in (("rollup", "("), ("cube", "("), ("grouping",))
+        ):
+            raise self._refusal(f"GROUP BY {text}", "create one view for each grouping")
+        named = None
+        if text.isdecimal():
+            named = items[int(text) - 1 : int(text)] if len(text) < 6 else []
+        elif len(tokens) == 1 and tokens[0].is_identifier and not self._column_named(tokens):
+            named = [item for item in items if fold_case(item.name) == tokens[0].folded] or None
+        if named is None:
+            return text
+        if not named or named[0].holds_sketch:
+            raise self._refusal(f"GROUP BY {text}", "name a select item that holds no sketch")
+        return named[0].expression
+
+    def _output(self, item: Output, groups: list[Grouping]) -> Output:
+        spelling = _spelling(self._scan(item.expression))
+        for group in groups:
+            if _spelling(self._scan(group.expression)) == spelling:
+                return replace(item, expression=self._engine.quote(group.alias))
+        return item
+
+    def _check_outputs(self, draft: Definition) -> None:
+        for group in draft.groups:
+            self._check(group.expression, "the group")
+        columns = [f"{g.expression} AS {self._engine.quote(g.alias)}" for g in draft.groups]
+        columns += [f"CAST(NULL AS BLOB) AS _rs_s{i}" for i in range(len(draft.measures))]
+        grouped = f"(SELECT {', '.join(columns)} FROM {self._source})"
+        names = [fold_case(output.name) for output in draft.outputs]
+        for output in draft.outputs:
+            part = output.name if output.holds_sketch else output.expression
+            if names.count(fold_case(output.name)) > 1:
+                raise self._refusal(f"two columns named {output.name}", "name each with AS")
+            query = f"SELECT 1 FROM {grouped} WHERE ({output.expression}) IS NULL"
+            if problem := self._engine.problem(query):
+                reason = "a select item may use only sketches and what GROUP BY names"
+                raise self._refusal(part, f"{reason} ({problem.splitlines()[0]})")
+
+    def checked(self, definition: Definition) -> Definition:
+        inspector = self._engine.inspector
+        read = self._check(definition.where, "the filter")
+        for measure in definition.measures:
+            for member in measure.keys:
+                read |= self._check(member, "the key", inspector.unfit_key)
+            if measure.weight:
+                read |= self._check(measure.weight, "the weight", inspector.unfit_weight)
+        groups = []
+        for group in definition.groups:
+            read |= self._check(group.expression, "the group", inspector.unfit_group)
+            [(_, sql_type)] = self._engine.describe(
+                f"SELECT {group.expression} FROM {self._source}"
+            )
+            groups.append(replace(group, type=sql_type))
+        return replace(definition, groups=groups, columns=sorted(read))
+
+    def _check(
+        self, expression: str, role: str, unfit: Callable[[str, str], str | None] | None = None
+    ) -> set[str]:
+        """Refuse an expression that triggers could not follow. Returns the columns it may read."""
+        engine, tokens = self._engine, self._scan(expression)
+        names = {token.folded for token in tokens if token.is_identifier}
+        if expression == ALL_ROWS:
+            return set()
+        if any(lexer.opens_query(tokens, position) for position in range(len(tokens))):
+            reason: str | None = "it holds a subquery, and a view follows one table only"
+        elif names.intersection(_ROW_IDS) - set(self._columns):
+            reason = "row ids can change without a write. Use a column"
+        elif any(keys_at(tokens, i, "columns", "(") or t.key == "#" for i, t in enumerate(tokens)):
+            reason = "name each column"
+        else:
+            # WHERE admits no aggregate or window, and the alias stops a name meaning the whole row.
+            query = f"SELECT 1 FROM {self._source} AS _rs_source WHERE ({expression}) IS NULL"
+            reason = engine.problem(query) or engine.inspector.unrepeatable(
+                expression, self._source
+            )
+            if unfit and not reason:
+                reason = unfit(expression, self._source)
+        if reason:
+            raise self._refusal(f"{role} {expression:.200}", reason)
+        return names & set(self._columns)
+
+    def _scan(self, expression: str) -> Tokens:
+        return list(lexer.scan(expression, self._engine.dialect))
+
+
+def _spelling(tokens: Tokens) -> tuple[str, ...]:
+    return tuple(token.folded for token in unwrapped(tokens))

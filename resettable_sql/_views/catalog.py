@@ -1,0 +1,99 @@
+"""The table, one in each database, that lists its views and streams."""
+
+import json
+import secrets
+from dataclasses import dataclass
+from functools import lru_cache
+
+from .._engines.base import Engine
+from .._engines.model import Name
+from ..errors import FormatError
+from .definition import Definition, Stream, View
+
+FORMAT = 1
+_TABLE = "_rs_catalog"
+_definition = lru_cache(maxsize=256)(Definition.from_json)
+
+
+def catalog_table(engine: Engine, database: str) -> Name:
+    return Name(database, engine.default_schema, _TABLE)
+
+
+def new_id() -> str:
+    """Random, so that no other file's or session's names can stand in for an entry's own."""
+    return secrets.token_hex(6)
+
+
+@dataclass(frozen=True)
+class Catalog:
+    views: tuple[View, ...] = ()
+    streams: tuple[Stream, ...] = ()
+
+    @classmethod
+    def read(cls, engine: Engine, database: str | None = None) -> "Catalog":
+        """The entries of every database, or of one that is known to have some."""
+        tables = [catalog_table(engine, database)] if database else engine.tables_named(_TABLE)
+        views, streams = [], []
+        for table in tables:
+            columns = "format, id, kind, schema_name, name, definition"
+            query = f"SELECT {columns} FROM {engine.qualified(table)} ORDER BY name"
+            for version, entry, kind, schema, name, text in engine.rows(query):
+                if version > FORMAT:
+                    raise FormatError(
+                        f"The {kind} {name} has format version {version}, and this release reads "
+                        f"up to {FORMAT}. Upgrade resettable-sql."
+                    )
+                place = Name(table.database, schema, name)
+                if kind == "stream":
+                    streams.append(Stream(entry, place, json.loads(text)["columns_sql"]))
+                else:
+                    views.append(View(entry, place, _definition(text)))
+        return cls(tuple(views), tuple(streams))
+
+    def view_at(self, name: Name) -> View | None:
+        return next((view for view in self.views if view.name.same_as(name)), None)
+
+    def stream_at(self, name: Name) -> Stream | None:
+        return next((stream for stream in self.streams if stream.name.same_as(name)), None)
+
+    def views_on(self, source: Name) -> list[View]:
+        return [view for view in self.views if view.source.same_as(source)]
+
+    def within(self, database: str) -> "Catalog":
+        return Catalog(
+            tuple(view for view in self.views if view.name.database == database),
+            tuple(stream for stream in self.streams if stream.name.database == database),
+        )
+
+
+def record(engine: Engine, entry: View | Stream) -> None:
+    table = engine.qualified(catalog_table(engine, entry.name.database))
+    engine.rows(
+        f"CREATE TABLE IF NOT EXISTS {table} (id TEXT NOT NULL, format INTEGER NOT NULL, "
+        "kind TEXT NOT NULL, schema_name TEXT NOT NULL, name TEXT NOT NULL, "
+        "definition TEXT NOT NULL, holder TEXT)"
+    )
+    if isinstance(entry, View):
+        kind, text = "view", entry.definition.to_json()
+    else:
+        kind, text = "stream", json.dumps({"columns_sql": entry.columns_sql})
+    key = {"id": entry.id}
+    if engine.rows(f"SELECT 1 FROM {table} WHERE id = $id", key):
+        engine.rows(f"UPDATE {table} SET definition = $text WHERE id = $id", {**key, "text": text})
+    else:
+        engine.rows(
+            f"INSERT INTO {table} VALUES ($id, {FORMAT}, $kind, $schema, $name, $text, NULL)",
+            {**key, "kind": kind, "text": text, **entry.name._asdict()},
+        )
+        lock(engine, entry)
+
+
+def erase(engine: Engine, entry: View | Stream) -> None:
+    table = engine.qualified(catalog_table(engine, entry.name.database))
+    engine.rows(f"DELETE FROM {table} WHERE id = $id", {"id": entry.id})
+
+
+def lock(engine: Engine, entry: View | Stream) -> None:
+    """A stream's lock also covers the views on it."""
+    holder = entry.definition.stream_id if isinstance(entry, View) else None
+    engine.lock(catalog_table(engine, entry.name.database), holder or entry.id, entry.name.name)

@@ -1,0 +1,130 @@
+"""What is stored about a view or a stream. The field names are part of the file format."""
+
+import json
+from dataclasses import asdict, dataclass
+from functools import cached_property
+
+from .._engines.model import Feed, Name
+from .._sketch.options import Options
+from .._sketch.sampler import Sampler
+from .._sketch.statistics import Statistic
+
+ALL_ROWS = "1 = 1"
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One sketch of each group."""
+
+    label: str  # names its columns in <view>_estimates
+    statistic: str
+    capacity: int
+    noise: str
+    seed: int | None
+    keys: list[str]
+    weight: str | None
+
+    @property
+    def options(self) -> str:
+        seed = "" if self.seed is None else f", seed={self.seed}"
+        return f"capacity={self.capacity}, noise={self.noise}{seed}"
+
+    @cached_property
+    def _settings(self) -> tuple[Statistic, Options]:
+        return Statistic.parse(self.statistic), Options(self.capacity, self.noise, self.seed)
+
+    def empty_sampler(self) -> Sampler:
+        return Sampler.empty(*self._settings)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    expression: str
+    type: str
+    # What the select list calls it: the column's own name if it is a plain column.
+    alias: str
+
+
+@dataclass(frozen=True)
+class Output:
+    """A column of the view, as SQL over the groups' aliases and _rs_s0, _rs_s1 and so on."""
+
+    name: str
+    expression: str
+    holds_sketch: bool
+
+
+@dataclass(frozen=True)
+class Definition:
+    """Expressions name the source's columns without a qualifier."""
+
+    source_schema: str
+    source_name: str
+    stream_id: str | None
+    where: str
+    groups: list[Grouping]
+    measures: list[Measure]
+    outputs: list[Output]
+    columns: list[str]  # the source's columns that the view reads
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def from_json(cls, text: str) -> "Definition":
+        fields = json.loads(text)
+        for name, part in (("groups", Grouping), ("measures", Measure), ("outputs", Output)):
+            fields[name] = [part(**item) for item in fields[name]]
+        return cls(**fields)
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    id: str
+    name: Name
+    definition: Definition
+
+    @property
+    def source(self) -> Name:
+        return Name(self.name.database, self.definition.source_schema, self.definition.source_name)
+
+    @property
+    def on_table(self) -> bool:
+        return self.definition.stream_id is None
+
+    @property
+    def estimates(self) -> Name:
+        return self.name.beside(f"{self.name.name}_estimates")
+
+    @property
+    def state(self) -> Name:
+        return self.feed.private("state")
+
+    @cached_property
+    def feed(self) -> Feed:
+        definition = self.definition
+        return Feed(
+            self.id,
+            self.name,
+            self.source,
+            definition.where,
+            [group.expression for group in definition.groups],
+            [measure.keys for measure in definition.measures],
+            [measure.weight for measure in definition.measures],
+        )
+
+    @property
+    def group_types(self) -> dict[str, str]:
+        return {f"g{i}": group.type for i, group in enumerate(self.definition.groups)}
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    id: str
+    name: Name
+    columns_sql: str
+
+    @property
+    def shape(self) -> Name:
+        """An empty table with the stream's columns, for the engine to bind expressions against."""
+        return self.name.beside(f"_rs_{self.id}_shape")

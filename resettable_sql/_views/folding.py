@@ -1,0 +1,129 @@
+"""Bringing a table's view up to date from its change log, or from the table itself."""
+
+from contextlib import closing
+
+from .._engines.base import Engine
+from .._engines.model import Change, marking
+from .._progress import with_progress
+from .._sketch.arrays import Column, Floats, as_mask
+from .._sketch.batch import Rows, weight_values
+from .._sketch.sampler import Sampler
+from .catalog import lock
+from .definition import View
+from .groups import Group, Groups, batched, ids_test, key_of
+
+# A log with removals and more rows than this costs about as much to net as a rebuild does. It
+# also fits in one chunk, so that every trim comes before any add.
+MAX_NETTED_ROWS = 1 << 17
+
+
+def logged_rows(engine: Engine, view: View) -> int:
+    return int(engine.rows(f"SELECT count(*) FROM {engine.qualified(view.feed.log)}")[0][0])
+
+
+def fold(engine: Engine, view: View, in_user_transaction: bool, refresh: bool = False) -> None:
+    """Apply the log and empty it. With `refresh`, rebuild whatever the log says."""
+    lock(engine, view)
+    log = engine.qualified(view.feed.log)
+    # REBUILD_LATER is for a transaction that can see more than this one.
+    due = f"change <> {Change.REBUILD_LATER.value}" if in_user_transaction else "1 = 1"
+    [(size, gravest)] = engine.rows(f"SELECT count(*), max(change) FROM {log} WHERE {due}")
+    if not size and not refresh:
+        return
+    changes = f"(SELECT * FROM {log} WHERE change < {Change.REBUILD.value})"
+    if in_user_transaction:
+        # DuckDB has no savepoints. With this in the log, it is safe to stop at any point.
+        engine.rows(marking(log, Change.REBUILD))
+    if refresh or gravest >= Change.REBUILD:
+        rebuild(engine, view)
+    elif gravest > Change.INSERTED and size > MAX_NETTED_ROWS:
+        rebuild(engine, view, f"SELECT * FROM {changes}")
+    else:
+        _apply(engine, view, changes, has_removals=gravest > Change.INSERTED)
+    engine.rows(f"DELETE FROM {log} WHERE {due}")
+
+
+def rebuild(
+    engine: Engine, view: View, chosen: str | None = None, reader: Engine | None = None
+) -> None:
+    """Build every group from the table, or at least those that the query `chosen` names."""
+    names = view.feed.group_names
+    where = engine.among("s", names, chosen) if chosen and names else "1 = 1"
+    groups = Groups(engine, view)
+    groups.load(where, lenient=True)
+    for group in groups.members:
+        group.clear()
+        group.dropped = True  # until a row names it
+    rows = f"{engine.capture.source_rows(view.feed)} AS s WHERE {where}"
+    _add_rows(reader or engine, view, groups, rows)
+    groups.save()
+
+
+def _add_rows(reader: Engine, view: View, groups: Groups, rows: str) -> None:
+    query = f"SELECT {', '.join(view.feed.names)} FROM {rows}"
+    with closing(reader.chunks(query, len(view.feed.weighings))) as chunks:
+        for chunk in with_progress(chunks, view.name.name):
+            groups.add(chunk)
+
+
+def _apply(engine: Engine, view: View, changes: str, has_removals: bool) -> None:
+    groups = Groups(engine, view)
+    groups.load_named_in(changes)
+    if has_removals:
+        for sketch in range(len(view.definition.measures)):
+            _apply_netted(engine, view, groups, sketch, changes)
+    else:
+        _add_rows(engine, view, groups, changes)
+    groups.save()
+    # Only the table can tell whether an empty group still has rows, such as ones with a NULL key.
+    check_empty = has_removals and bool(view.feed.groups)
+    ids = [g.id for g in groups.members if g.id and (_thin(g) or (check_empty and g.known_empty))]
+    for some in batched(ids, 20_000):
+        rebuild(
+            engine, view, f"SELECT * FROM {engine.qualified(view.state)} WHERE {ids_test(some)}"
+        )
+
+
+def _thin(group: Group) -> bool:
+    """Whether a sample has become too small to be accurate for what is left."""
+    return any(not s.exact and s.level < s.options.capacity / 2 for s in group.samplers)
+
+
+def _apply_netted(engine: Engine, view: View, groups: Groups, sketch: int, changes: str) -> None:
+    """Move each key that lost or changed a row to its total in the table, and add the rest.
+
+    Removed weights are never subtracted from added ones. That could cancel to nothing, and a log
+    may report removals that did not happen.
+    """
+    feed = view.feed
+    members = feed.key_names(sketch)
+    identity = ", ".join(feed.group_names + members)
+    weight = f"coalesce(w{sketch} + 0.0, 0)" if feed.weights[sketch] else "1"
+    revised = f"SELECT * FROM {changes} WHERE change > {Change.INSERTED.value}"
+    query = f"""
+        SELECT {identity}, sum(total), sum(gain), max(change) FROM (
+            SELECT {identity}, 0 AS total, change,
+                CASE WHEN change = {Change.REMOVED.value} THEN 0 ELSE {weight} END AS gain
+            FROM {changes}
+            UNION ALL
+            SELECT {identity}, {weight}, NULL, 0 FROM {engine.capture.source_rows(feed)} AS s
+            WHERE {engine.among("s", members, revised)}
+        ) GROUP BY {identity} HAVING max(change) IS NOT NULL
+    """
+    if view.definition.measures[sketch].seed is not None:
+        query += f" ORDER BY {identity}"
+    for chunk in list(engine.chunks(query, 3)):
+        for group, (*keys, totals, gains, gravest) in groups.split(chunk):
+            numbers = map(weight_values, (totals, gains, gravest))
+            _move(group.samplers[sketch], key_of(keys), *numbers)
+
+
+def _move(sampler: Sampler, keys: Column, totals: Floats, gains: Floats, gravest: Floats) -> None:
+    keyed = as_mask(keys.is_valid())
+    revised = keyed & (gravest > Change.INSERTED)
+    added = keyed & (gravest == Change.INSERTED) & (gains > 0)
+    if revised.any():
+        sampler.revise(keys.filter(revised), totals[revised], gains[revised])
+    if added.any():
+        weights = gains[added] if sampler.statistic.weighted else None
+        sampler.add(Rows(sampler.statistic, keys.filter(added), weights))

@@ -1,0 +1,117 @@
+"""The SQL views that readers use: the view itself, its estimates, and the listing."""
+
+from .._engines.base import Engine
+from .._engines.model import Name
+from .._sql.lexer import literal
+from .catalog import Catalog
+from .definition import View
+
+LISTING = "robust_views"
+_LISTING_COLUMNS = {
+    "schema_name": "TEXT",
+    "name": "TEXT",
+    "kind": "TEXT",
+    "source": "TEXT",
+    "sketch": "TEXT",
+    "statistic": "TEXT",
+    "capacity": "INTEGER",
+    "noise": "TEXT",
+    "group_count": "BIGINT",
+    "epsilon": "DOUBLE",
+    "state": "TEXT",
+}
+_SHOWN_FIGURES = ("estimate", "lower", "upper")
+
+
+def listing_name(engine: Engine, database: str) -> Name:
+    return Name(database, engine.default_schema, LISTING)
+
+
+def estimate_columns(view: View) -> list[str]:
+    definition = view.definition
+    figures = [f"{m.label}_{figure}" for m in definition.measures for figure in _SHOWN_FIGURES]
+    return [*(o.name for o in definition.outputs if not o.holds_sketch), *figures, "pending"]
+
+
+def view_query(engine: Engine, view: View) -> str:
+    definition, feed = view.definition, view.feed
+    stored = [f"s{i} AS _rs_s{i}" for i in range(len(definition.measures))]
+    fresh = [
+        engine.sketch(
+            measure.statistic, measure.options, feed.key_names(i), measure.weight and f"w{i}"
+        )
+        for i, measure in enumerate(definition.measures)
+    ]
+    items = [f"{output.expression} AS {engine.quote(output.name)}" for output in definition.outputs]
+    return _never_stale(engine, view, items, stored, fresh)
+
+
+def estimates_query(engine: Engine, view: View) -> str:
+    """Plain SQL, for clients without the functions. While behind it gives groups and no figures."""
+    definition = view.definition
+    figures = [(i, figure) for i in range(len(definition.measures)) for figure in _SHOWN_FIGURES]
+    stored = [f"s{i}_{figure} AS _rs_{figure}{i}" for i, figure in figures] + [
+        "1 = 0 AS _rs_pending"
+    ]
+    expressions = [output.expression for output in definition.outputs if not output.holds_sketch]
+    expressions += [f"_rs_{figure}{i}" for i, figure in figures] + ["_rs_pending"]
+    names = map(engine.quote, estimate_columns(view))
+    items = [f"{expression} AS {name}" for expression, name in zip(expressions, names, strict=True)]
+    return _never_stale(engine, view, items, stored, ["NULL"] * len(figures) + ["1 = 1"])
+
+
+def _never_stale(
+    engine: Engine, view: View, items: list[str], stored: list[str], fresh: list[str]
+) -> str:
+    """The items over the state table if that is current, and otherwise over the source."""
+    feed = view.feed
+    groups = [f"g{i} AS {engine.quote(g.alias)}" for i, g in enumerate(view.definition.groups)]
+    rows = f"SELECT {', '.join(groups + stored)} FROM {engine.local(view.state)}"
+    if not view.on_table:
+        return f"SELECT {', '.join(items)} FROM ({rows})"
+    source = engine.capture.source_rows(feed, stored=True)
+    if groups:
+        source += f" GROUP BY {', '.join(feed.group_names)}"
+    elif fresh[0] == "NULL":
+        source = "(SELECT 1)"
+    rescan = f"SELECT {', '.join(feed.group_names + fresh)} FROM {source}"
+    # Decided once, since on SQLite the reader's own connection may write between the branches.
+    gate = f"_rs_behind AS MATERIALIZED (SELECT 1 WHERE {_behind(engine, view)})"
+    behind = "EXISTS (SELECT 1 FROM _rs_behind)"
+    return (
+        f"WITH {gate} SELECT {', '.join(items)} FROM ({rows} WHERE NOT {behind} "
+        f"UNION ALL SELECT * FROM ({rescan}) WHERE {behind})"
+    )
+
+
+def _behind(engine: Engine, view: View) -> str:
+    log = engine.local(view.feed.log)
+    return f"EXISTS (SELECT 1 FROM {log}) OR NOT ({engine.capture.intact_sql(view.feed)})"
+
+
+def listing_query(engine: Engine, catalog: Catalog) -> str:
+    """One row for each stream, and for each sketch of each view."""
+    blank = ", ".join(f"CAST(NULL AS {kind}) AS {name}" for name, kind in _LISTING_COLUMNS.items())
+    rows = []
+    for stream in catalog.streams:
+        known = [literal(text) for text in (stream.name.schema, stream.name.name, "stream")]
+        rows.append([*known, *["NULL"] * 7, "'current'"])
+    for view in catalog.views:
+        table, state, behind = engine.local(view.state), "'current'", "1 = 0"
+        if view.on_table:
+            behind, intact = _behind(engine, view), engine.capture.intact_sql(view.feed)
+            lag = f"CASE WHEN {intact} THEN 'pending' ELSE 'untracked' END"
+            state = f"CASE WHEN {behind} THEN {lag} ELSE {state} END"
+        for i, measure in enumerate(view.definition.measures):
+            texts = (*view.name[1:], "view", view.source.name, measure.label, measure.statistic)
+            worst = (
+                f"CASE WHEN count(s{i}_epsilon) = count(*) THEN coalesce(max(s{i}_epsilon), 0) END"
+            )
+            figures = (
+                f"CASE WHEN NOT ({behind}) THEN (SELECT {figure} FROM {table}) END"
+                for figure in ("count(*)", worst)
+            )
+            settings = str(measure.capacity), literal(measure.noise)
+            rows.append([*map(literal, texts), *settings, *figures, state])
+    listed = "".join(f" UNION ALL SELECT {', '.join(row)}" for row in rows)
+    return f"SELECT {blank} WHERE 1 = 0{listed}"

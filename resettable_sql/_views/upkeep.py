@@ -1,0 +1,47 @@
+"""When a table's view is folded, and in whose transaction."""
+
+from contextlib import suppress
+
+from .._engines.base import Engine
+from .._engines.model import Change
+from ..errors import Error
+from .catalog import Catalog, catalog_table
+from .definition import View
+from .folding import fold, logged_rows
+from .lifecycle import repair
+
+
+def catch_up(engine: Engine, view: View, in_user_transaction: bool, wait: bool = True) -> bool:
+    """Make the stored sketches current. Returns whether the view had to be repaired first."""
+    intact = engine.capture.intact(view.feed)
+    if not intact:
+        repaired = engine.transact(lambda: _repair(engine, view), wait=wait)
+        if repaired is None:
+            return True
+        view = repaired
+    if not intact or logged_rows(engine, view):
+        # After a repair this is a new transaction, which sees every row the triggers did not.
+        engine.transact(lambda: fold(engine, view, in_user_transaction), wait=wait)
+    return not intact
+
+
+def _repair(engine: Engine, view: View) -> View | None:
+    """The view may have been dropped, changed or repaired since it was read."""
+    current = next((known for known in Catalog.read(engine).views if known.id == view.id), None)
+    if current is None or engine.capture.intact(current.feed):
+        return current
+    with engine.conflicts_as_busy(view.name.name):
+        return repair(engine, current, Change.REBUILD_LATER)
+
+
+def catch_up_for_read(engine: Engine, view: View, in_user_transaction: bool) -> bool:
+    """The same, only if it costs the reader nothing: the view can always answer from its table."""
+    with suppress(Error, engine.Error), engine.impatient():
+        if not in_user_transaction:
+            return catch_up(engine, view, in_user_transaction, wait=False)
+        catalog = catalog_table(engine, view.name.database)
+        behind = engine.capture.intact(view.feed) and logged_rows(engine, view)
+        if behind and engine.can_fold_here(catalog, view.feed):
+            with engine.recoverable():
+                fold(engine, view, in_user_transaction)
+    return False

@@ -1,0 +1,65 @@
+"""Telling from a statement's words alone which views and streams it could concern.
+
+A word that merely looks like one of their names costs a little time and changes nothing.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from .._sql.lexer import word_for, words_in
+from .catalog import Catalog
+from .definition import View
+
+
+@dataclass(frozen=True)
+class Concern:
+    reads: list[View]  # views on tables that the statement may read
+    feeds: list[View]  # views whose table it may write to
+    names_other: bool  # it names a stream or a view on one
+    indirect: bool  # it reaches some of these through a user's view, macro, trigger or foreign key
+
+    def __bool__(self) -> bool:
+        return bool(self.reads or self.feeds or self.names_other)
+
+
+class Watchlist:
+    def __init__(self, catalog: Catalog, dependencies: Iterable[tuple[str, str]]) -> None:
+        self.catalog = catalog
+        self._tracked = [view for view in catalog.views if view.on_table]
+        others = [stream.name for stream in catalog.streams]
+        others += [n for v in catalog.views if not v.on_table for n in (v.name, v.estimates)]
+        self._others = {word_for(name.name) for name in others}
+        own = {name.name for view in catalog.views for name in (view.name, view.estimates)}
+        named = self._others | set(map(word_for, own))
+        named |= {word_for(view.source.name) for view in self._tracked}
+        edges = [(word_for(name), words_in(sql)) for name, sql in dependencies if name not in own]
+        self._leads_to = _reachable(edges, named)
+        self.words = named | set(self._leads_to)
+
+    def concern(self, words: set[str]) -> Concern:
+        further = set().union(*(self._leads_to.get(word, ()) for word in words & self.words))
+        reached = words | further
+        return Concern(
+            [
+                v
+                for v in self._tracked
+                if {word_for(v.name.name), word_for(v.estimates.name)} & reached
+            ],
+            [view for view in self._tracked if word_for(view.source.name) in reached],
+            not self._others.isdisjoint(reached),
+            bool(further),
+        )
+
+
+def _reachable(edges: list[tuple[str, set[str]]], targets: set[str]) -> dict[str, set[str]]:
+    """For each word, the targets that it leads to in one or more steps."""
+    leads_to: dict[str, set[str]] = {}
+    growing = True
+    while growing:
+        growing = False
+        for word, uses in edges:
+            reached = (uses & targets).union(*(leads_to[used] for used in uses & leads_to.keys()))
+            if not reached <= leads_to.get(word, set()):
+                leads_to.setdefault(word, set()).update(reached)
+                growing = True
+    return leads_to

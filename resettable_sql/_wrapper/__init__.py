@@ -1,0 +1,1 @@
+"""The connection that users hold, and the routing of their statements."""

@@ -1,0 +1,133 @@
+"""What one session knows of the catalog, and the folds that it owes."""
+
+import warnings
+from collections.abc import Iterable
+from contextlib import suppress
+
+from .._engines.base import Engine
+from .._views.catalog import Catalog
+from .._views.definition import View
+from .._views.folding import logged_rows
+from .._views.upkeep import catch_up, catch_up_for_read
+from .._views.watchlist import Watchlist
+from ..errors import Error
+
+# Inserts wait in the log until a read, or until about this many rows.
+LOG_BOUND = 100_000
+
+
+class Keeper:
+    """The watchlist only saves time. A stale one delays a fold, and no view is wrong for that."""
+
+    # Replaced whenever any session in this process may have changed a catalog.
+    latest = object()
+
+    def __init__(self, engine: Engine, parent: "Keeper | None" = None) -> None:
+        self._engine = engine
+        self.watchlist = Watchlist(Catalog(), [])
+        self.seen: object = None
+        self._stamp: object = None
+        # Views whose triggers would not find their log from this session's default database.
+        self.elsewhere: set[str] = set()
+        self._dependencies: list[tuple[str, str]] = parent._dependencies if parent else []
+        self._dependencies_of: object = parent._dependencies_of if parent else None
+        self._read_in_transaction = self._changed_schema = False
+        self._owed: set[str] = set()
+        self._appended = 0
+
+    def reload(self) -> None:
+        engine, latest = self._engine, Keeper.latest
+        stamp, catalog = engine.schema_stamp(), Catalog.read(engine)
+        if (catalog.views or catalog.streams) and self._dependencies_of != (latest, stamp):
+            self._dependencies, self._dependencies_of = list(engine.dependencies()), (latest, stamp)
+        self.elsewhere = {
+            v.id for v in catalog.views if v.on_table and engine.capture.needs_path(v.feed)
+        }
+        self.watchlist = Watchlist(catalog, self._dependencies)
+        self.seen, self._stamp = latest, stamp
+        self._read_in_transaction = engine.in_transaction()
+
+    def verify(self, in_transaction: bool) -> None:
+        """A query on a table that is gone would abort a transaction, so one always reloads."""
+        provisional = in_transaction or self._read_in_transaction
+        if (
+            provisional
+            or self.seen is not Keeper.latest
+            or self._engine.schema_stamp() != self._stamp
+        ):
+            self.reload()
+
+    def schema_changed(self) -> None:
+        Keeper.latest, self._changed_schema = object(), True
+
+    def before_read(self, views: Iterable[View], in_transaction: bool) -> None:
+        for view in views:
+            if catch_up_for_read(self._engine, view, in_transaction):
+                self.schema_changed()
+
+    def after_change(self, views: Iterable[View], in_transaction: bool) -> None:
+        """Removed keys must leave the sketches as soon as their removal commits."""
+        self._owed.update(view.id for view in views)
+        if not in_transaction:
+            self._settle()
+
+    def after_append(self, views: list[View], rows: int) -> None:
+        self._appended += rows
+        if self._appended < LOG_BOUND:
+            return
+        self._appended = 0
+        self._owed.update(view.id for view in views)
+        aside = self._engine.aside()
+        with suppress(self._engine.Error):
+            for view in () if aside.in_transaction() else views:
+                if (size := logged_rows(aside, view)) >= LOG_BOUND:
+                    catch_up_for_read(aside, view, in_user_transaction=False)
+                else:
+                    self._appended = max(self._appended, size)
+
+    def after_boundary(self, ended: bool) -> None:
+        """After a statement that began, or may have ended, a transaction."""
+        self._engine.note_boundary()
+        if not ended:
+            return
+        if self._changed_schema:
+            Keeper.latest, self._changed_schema = object(), False
+        if self._read_in_transaction:
+            self.seen = None
+        self._settle()
+
+    def _settle(self) -> None:
+        if not self._owed or (aside := self._engine.aside()).in_transaction():
+            return
+        try:
+            for view in Catalog.read(aside).views:
+                if view.id in self._owed and catch_up(aside, view, in_user_transaction=False):
+                    self.schema_changed()
+            self._owed.clear()
+        except (Error, self._engine.Error) as error:
+            # The user's statement has committed, so an error would tell them the opposite.
+            warnings.warn(
+                f"The statement committed and its views answer correctly, but they could not be "
+                f"updated, so deleted keys are still stored: {error} Call sync() to try again.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def sync(self) -> None:
+        engine = self._engine
+        in_transaction = engine.in_transaction()
+        for view in Catalog.read(engine).views:
+            if view.on_table and catch_up(engine, view, in_transaction):
+                self.schema_changed()
+        if not in_transaction:
+            self._owed.clear()
+
+    def before_close(self, every_view: bool) -> None:
+        engine = self._engine
+        if not (every_view or self._owed or self._appended):
+            return
+        with suppress(Error, engine.Error):  # already closed, or unreadable
+            if engine.in_transaction():
+                engine.raw.rollback()
+            self._settle()
+            self.before_read((v for v in Catalog.read(engine).views if v.on_table), False)
