@@ -35,7 +35,11 @@ def pack(keys: Column, amounts: Floats | None) -> pa.Buffer:
 def unpack(stream: bytearray, weighted: bool, most_rows: int) -> tuple[Column, Floats | None]:
     """Raises ValueError, or one of Arrow's errors, if the stream is not what `pack` writes."""
     messages = pa.ipc.MessageReader.open_stream(pa.py_buffer(stream))
-    schema = pa.ipc.read_schema(messages.read_next_message())
+    message = messages.read_next_message()
+    # Arrow would read any message as a schema, unverified, and can crash on one that is not.
+    if message.type != "schema":
+        raise ValueError("message")
+    schema = pa.ipc.read_schema(message)
     if schema.names != ["key", "amount"][: 1 + weighted]:
         raise ValueError("columns")
     key_field = schema.field(0)

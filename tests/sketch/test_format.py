@@ -236,3 +236,20 @@ def test_the_claimed_size_must_be_the_real_one():
     for forged in (bomb, patched(data, 56, "<Q", 2**30)):
         with pytest.raises(rs.FormatError, match="cannot be decoded"):
             rs.Sketch.from_bytes(forged)
+
+
+def test_messages_of_the_wrong_kind_are_refused():
+    data = holding([1]).to_bytes()
+    stream = stream_of(data)
+    schema, batch = (m.serialize().to_pybytes() for m in pa.ipc.MessageReader.open_stream(stream))
+    # A message of no kind escapes Arrow's verifier, so its offsets can point anywhere.
+    root = 8 + struct.unpack_from("<I", stream, 8)[0]
+    vtable = root - struct.unpack_from("<i", stream, root)[0]
+    kind, header = struct.unpack_from("<HH", stream, vtable + 6)
+    wild = bytearray(stream)
+    wild[root + kind] = 0
+    table = root + header + struct.unpack_from("<I", stream, root + header)[0]
+    struct.pack_into("<i", wild, table, -(2**31))
+    for forged in (wild, batch + batch, schema + schema, schema):
+        with pytest.raises(rs.FormatError):
+            rs.Sketch.from_bytes(with_stream(data, forged))
