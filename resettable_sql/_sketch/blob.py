@@ -159,7 +159,10 @@ def _decompressed(sample: memoryview, size: int) -> bytearray:
     """Read in pieces, so that memory follows the bytes that are there and not the claimed size."""
     stream = bytearray()
     with pa.CompressedInputStream(pa.BufferReader(sample), "zstd") as reader:
-        while (left := size + 1 - len(stream)) and (piece := reader.read(min(left, _READ_SIZE))):
+        # Not `read`, which leaks its buffer when the frame is damaged.
+        while len(stream) <= size and (
+            piece := reader.read_buffer(min(size + 1 - len(stream), _READ_SIZE))
+        ):
             stream += piece
     if len(stream) != size:
         raise ValueError("size")

@@ -3,6 +3,7 @@
 import math
 import re
 import struct
+import tracemalloc
 from decimal import Decimal
 from pathlib import Path
 
@@ -253,3 +254,17 @@ def test_messages_of_the_wrong_kind_are_refused():
     for forged in (wild, batch + batch, schema + schema, schema):
         with pytest.raises(rs.FormatError):
             rs.Sketch.from_bytes(with_stream(data, forged))
+
+
+def test_a_refusal_leaks_no_memory():
+    data = holding([1]).to_bytes()
+    forged = patched(sealed(data[:70] + b"\xff" * 50), 56, "<Q", 2**30)
+    before = pa.total_allocated_bytes()
+    tracemalloc.start()
+    try:
+        for _ in range(10):
+            with pytest.raises(rs.FormatError):
+                rs.Sketch.from_bytes(forged)
+        assert tracemalloc.get_traced_memory()[0] + pa.total_allocated_bytes() - before < 2**20
+    finally:
+        tracemalloc.stop()

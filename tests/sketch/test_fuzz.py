@@ -1,6 +1,6 @@
 """Hostile bytes and text give an `rs.Error` or something that works.
 
-FUZZ_ROUNDS=100000 makes it a long run.
+FUZZ_ROUNDS=30000 makes it a long run.
 """
 
 import math
