@@ -1,0 +1,69 @@
+# Each target installs what it needs into $(VENV). Choose an interpreter with PYTHON=python3.13.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: help install demo test test-spark lint bench wheel check-wheel
+
+help:
+	@echo "make install      put the package and the resettable-sql command in $(VENV)"
+	@echo "make demo         follow 336,776 real flights through deletes"
+	@echo "make test         run every test but Spark's"
+	@echo "make test-spark   run Spark's tests, which need Java 17 or later"
+	@echo "make lint         check style, format and types"
+	@echo "make bench        run the benchmarks"
+	@echo "make wheel        build the sdist and the wheel into dist/"
+	@echo "make check-wheel  run the demo from the wheel, in a new environment"
+
+install: $(VENV)/.has-package
+
+demo: $(VENV)/.has-group-demo
+	$(BIN)/python examples/flights.py
+
+test: $(VENV)/.has-group-test
+	$(BIN)/python -m pytest -n auto --dist worksteal --ignore tests/spark
+
+test-spark: $(VENV)/.has-group-test $(VENV)/.has-spark
+	$(BIN)/python -m pytest tests/spark
+
+lint: $(VENV)/.has-group-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+bench: $(VENV)/.has-group-bench
+	$(BIN)/python benchmarks/run.py
+
+wheel: $(VENV)/.has-group-build
+	rm -rf dist
+	$(BIN)/python -m build --no-isolation
+
+# The environment gets the wheel's own dependencies and the data, so an undeclared import fails.
+check-wheel: wheel
+	set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
+	$(BIN)/python -m venv --without-pip "$$scratch/env"; \
+	$(BIN)/python -m pip --python "$$scratch/env" install --quiet --no-compile dist/*.whl; \
+	$(BIN)/python -m pip --python "$$scratch/env" install --quiet --no-deps --group demo; \
+	cp examples/flights.py sql/*.sql "$$scratch"; cd "$$scratch"; unset PYTHONPATH; \
+	env/bin/python flights.py; \
+	for engine in duckdb sqlite; do env/bin/resettable-sql --engine $$engine -f erasure.sql; done
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+	{ echo "This needs Python 3.11 or later. Name one: make PYTHON=python3.11 ..." >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV) || { rm -f $@; exit 1; }
+
+# Dependency groups need pip 25.1.
+$(VENV)/.has-package: pyproject.toml | $(BIN)/python
+	$(INSTALL) 'pip>=25.1'
+	$(INSTALL) --editable .
+	@touch $@
+
+$(VENV)/.has-group-%: $(VENV)/.has-package
+	$(INSTALL) --group $*
+	@touch $@
+
+$(VENV)/.has-spark: $(VENV)/.has-package
+	$(INSTALL) --editable '.[spark]'
+	@touch $@
