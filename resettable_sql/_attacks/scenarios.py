@@ -12,6 +12,7 @@ from .balancer import shed_load
 from .game import Game
 from .probes import reinsert, sample_and_delete
 from .record import Record
+from .stream import on_a_stream
 from .targets import SketchTarget, SubtractingTarget, Target
 from .tournament import tournament
 
@@ -105,4 +106,5 @@ TOURNAMENTS = (
     ),
 )
 IN_MEMORY = (*REINSERTIONS, *DELETIONS, *TOURNAMENTS, BALANCER)
-SCENARIOS = IN_MEMORY
+THROUGH_SQL = Scenario("tournament by SQL on a stream", "card", 200, _tournament(1.0), on_a_stream)
+SCENARIOS = (*IN_MEMORY, THROUGH_SQL)
