@@ -12,7 +12,7 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
-from ._sketch.arrays import Column, Mask, as_mask
+from ._sketch.arrays import Column, ColumnType, Mask, as_mask
 from ._sketch.keys import is_tuple, with_members
 from ._sketch.mixed import MIXED
 from ._sql.lexer import CLOSERS, OPENERS, Tokens, scan, text_of
@@ -63,6 +63,8 @@ def matcher(predicate: object) -> Callable[[Column], Mask]:
         with _lock, _sandbox().cursor() as session:
             for variant, applies in variants:
                 try:
+                    # The tokens leave out a comment that is never closed.
+                    session.extract_statements(f"SELECT ({predicate}\n)")
                     _rehearse(session, expression, variant)
                 except duckdb.Error as error:
                     failures.append(re.sub(r"\s*LINE \d+:.*", "", str(error), flags=re.DOTALL))
@@ -91,16 +93,38 @@ def _rehearse(session: duckdb.DuckDBPyConnection, expression: str, keys: Column)
     # TRY refuses subqueries and volatile functions, so it must bind before anything runs.
     session.execute(f"DESCRIBE SELECT 1 FROM sample WHERE TRY(({expression})::BOOLEAN)").fetchall()
     session.execute(f"SELECT ({expression})::BOOLEAN FROM sample").fetchall()
+    # A mistyped time zone or unit shows only on a value.
+    _tried(session, expression, _zero(keys.type))
 
 
 def _evaluate(session: duckdb.DuckDBPyConnection, expression: str, keys: Column) -> Mask:
+    """TRY lets some errors through, so keys that fail are halved until the culprit is alone."""
+    try:
+        return _tried(session, expression, keys)
+    except duckdb.InterruptException:
+        raise
+    except duckdb.Error:
+        half = len(keys) // 2
+    if not half:
+        return np.zeros(len(keys), np.bool_)
+    return np.concatenate([_evaluate(session, expression, k) for k in (keys[:half], keys[half:])])
+
+
+def _tried(session: duckdb.DuckDBPyConnection, expression: str, keys: Column) -> Mask:
     session.register("sample", pa.table({"key": keys}))
     query = f"SELECT TRY(({expression})::BOOLEAN) IS TRUE FROM sample"
-    try:
-        return as_mask(session.sql(query).to_arrow_table().column(0).combine_chunks())
-    except duckdb.Error:
-        # The engine's text could quote a sampled key.
-        raise InputError("The predicate ran out of memory or was stopped. Simplify it.") from None
+    return as_mask(session.sql(query).to_arrow_table().column(0).combine_chunks())
+
+
+def _zero(key_type: ColumnType) -> Column:
+    """One key that is not NULL, and that no sample had a part in."""
+    if is_tuple(key_type):
+        return pa.StructArray.from_arrays([_zero(f.type) for f in key_type], fields=list(key_type))
+    if key_type == pa.null():
+        return pa.nulls(1)
+    return pa.Array.from_buffers(
+        key_type, 1, [None, *[pa.py_buffer(bytes(16))] * (key_type.num_buffers - 1)]
+    )
 
 
 def _typed_variants(keys: Column, member: bool = False) -> list[tuple[Column, Mask]]:

@@ -32,6 +32,8 @@ class Engine(ABC):
     cursors_are_sessions: ClassVar[bool]
     # Whether another process can change the schema while this session is open.
     shared_between_processes: ClassVar[bool]
+    # Whether one call can run several statements.
+    runs_scripts: ClassVar[bool]
     default_schema: ClassVar[str]
 
     raw: Any
@@ -347,7 +349,7 @@ class Streams(ABC):
         """An object with the shape's columns, which fails when it is read or written."""
 
     @abstractmethod
-    def staging(self, stream_id: str, columns_sql: str) -> AbstractContextManager[str]:
+    def staging(self, shape: Name, columns_sql: str) -> AbstractContextManager[str]:
         """The name of an empty temporary table, which is emptied again afterwards."""
 
     def flowing(

@@ -118,11 +118,16 @@ def _write_at(tokens: Tokens, start: int, nested: bool) -> Write | None:
     return Write("insert" if verb == "replace" else verb, target, start, position, end, nested)
 
 
+def has_inner_semicolon(sql: str) -> bool:
+    """Quickly rules out that the text is several statements."""
+    return ";" in sql.rstrip().removesuffix(";")
+
+
 def split_script(
     script: str, dialect: str, is_complete: Callable[[str], bool]
 ) -> Iterator[Statement]:
     """The statements as typed. `is_complete` tells a trigger body's semicolons from the last."""
-    if ";" not in script.rstrip().removesuffix(";"):
+    if not has_inner_semicolon(script):
         if (only := Statement(script, dialect)).head not in ((), (";",)):
             yield only
         return

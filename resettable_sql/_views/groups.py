@@ -119,7 +119,8 @@ class Groups:
         if not values:
             parts = [(self.members[0], rest)]
         else:
-            named, codes = distinct(tuples(values))
+            self._values, named = aligned(self._values, tuples(values))
+            named, codes = distinct(named)
             sizes = np.bincount(codes)
             if len(named) > 1:
                 order = pa.array(

@@ -1,6 +1,6 @@
 """INSERT and COPY into a stream: the rows update its views and are thrown away."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -37,34 +37,58 @@ def insert(
             f"The stream {stream.name.name} keeps no rows, so it takes no {text_of(tail):.60}. "
             "Remove the clause."
         )
-    flowing = None
-    if len(parameter_sets) == 1:
-        flowing = engine.streams.flowing(statement, write, stream.shape, parameter_sets[0])
-    if flowing is not None:
+    if len(parameter_sets) == 1 and (
+        flowing := engine.streams.flowing(statement, write, stream.shape, parameter_sets[0])
+    ):
         # This session is busy with the query, so another one keeps the sketches.
         keeper = engine.aside()
-        return keeper.transact(
-            lambda: _feed(engine, keeper, stream, locked_views(keeper, stream), *flowing)
-        )
+        return keeper.transact(lambda: _flow(engine, keeper, stream, *flowing))
+    return engine.transact(
+        lambda: _stage(engine, stream, statement, write, parameter_sets), user_write=True
+    )
 
-    def staged() -> Outcome:
-        views = locked_views(engine, stream)
-        with engine.streams.staging(stream.id, stream.columns_sql) as table:
-            start, end = (
-                statement.tokens[write.name_start].start,
-                statement.tokens[write.name_end - 1].end,
-            )
-            engine.write(f"{statement.text[:start]} {table} {statement.text[end:]}", parameter_sets)
-            return _feed(engine, engine, stream, views, table)
 
-    return engine.transact(staged, user_write=True)
+def _flow(
+    reader: Engine, keeper: Engine, stream: Stream, rows: str, values: Values, fallible: list[str]
+) -> Outcome:
+    views = locked_views(keeper, stream)
+    targets = {view: Groups(keeper, view, look_up=True) for view in views}
+    for view, groups in targets.items():
+        if not view.feed.groups:
+            groups.load()
+    return _feed(reader, stream, targets, rows, values, fallible)
+
+
+def _stage(
+    engine: Engine,
+    stream: Stream,
+    statement: Statement,
+    write: Write,
+    parameter_sets: Sequence[Any],
+) -> Outcome:
+    """The engine runs the statement on a temporary table, with its own casts and constraints."""
+    targets = {view: Groups(engine, view) for view in locked_views(engine, stream)}
+    text, name = statement.text, statement.tokens[write.name_start : write.name_end]
+    with engine.streams.staging(stream.shape, stream.columns_sql) as table:
+        try:
+            engine.write(f"{text[: name[0].start]} {table} {text[name[-1].end :]}", parameter_sets)
+        except engine.Error as error:
+            # The message should name the stream, and not the table that stands in for it.
+            message = str(error).partition("\n\nLINE ")[0]
+            error.args = (message.replace(table.rpartition(".")[2], stream.name.name),)
+            raise
+        for view, groups in targets.items():
+            feed = view.feed
+            pairs = zip(feed.groups, feed.group_names, strict=True)
+            named = ", ".join(f"{expression} AS {label}" for expression, label in pairs)
+            groups.load_named_in(f"(SELECT {named} FROM {table} WHERE {feed.where})")
+        return _feed(engine, stream, targets, table)
 
 
 def _feed(
     reader: Engine,
-    keeper: Engine,
     stream: Stream,
-    views: list[View],
+    targets: dict[View, Groups],
     rows: str,
     values: Values | None = None,
     fallible: Sequence[str] = (),
@@ -72,43 +96,34 @@ def _feed(
     """Read the rows once, with every view's expressions side by side."""
     keys: list[str] = []
     numbers = [f"{column} IS NULL" for column in fallible]
-    states = []
-    for view in views:
-        feed, groups = view.feed, Groups(keeper, view, look_up=keeper is not reader)
-        if not feed.groups:
-            groups.load()
-        elif keeper is reader:
-            named = ", ".join(
-                f"{g} AS {name}" for name, g in zip(feed.group_names, feed.groups, strict=True)
-            )
-            groups.load_named_in(f"(SELECT {named} FROM {rows} WHERE {feed.where})")
-        weights = [reader.weight(weight) for weight, _ in feed.weighings.values()]
-        if feed.where != ALL_ROWS:
+    places = {}
+    for view in targets:
+        weights = [reader.weight(weight) for weight, _ in view.feed.weighings.values()]
+        if view.feed.where != ALL_ROWS:
             weights.append("1")  # NULL for the rows that the filter drops
-        places = (
-            slice(len(keys), len(keys) + len(feed.identities)),
-            slice(len(numbers), len(numbers) + len(weights)),
+        places[view] = (
+            _extend(keys, view, view.feed.identities.values()),
+            _extend(numbers, view, weights),
         )
-        keys += [_filtered(view, expression) for expression in feed.identities.values()]
-        numbers += [_filtered(view, weight) for weight in weights]
-        states.append((view, groups, places))
-    numbers = numbers or ["1"] * (not keys)
+    if not keys:
+        numbers.append("1")  # a stream without views still counts its rows
     count, query = 0, f"SELECT {', '.join(keys + numbers)} FROM {rows}"
     with closing(reader.chunks(query, len(numbers), values)) as chunks:
         for chunk in with_progress(chunks, stream.name.name):
             count += len(chunk[0])
-            for view, groups, (own_keys, own_numbers) in states:
+            for view, (own_keys, own_numbers) in places.items():
                 columns = chunk[own_keys] + chunk[len(keys) :][own_numbers]
                 if view.feed.where != ALL_ROWS:
                     passed = columns.pop().is_valid()
                     columns = [column.filter(passed) for column in columns]
-                groups.add(columns)
-    for _, groups, _ in states:
+                targets[view].add(columns)
+    for groups in targets.values():
         groups.save()
     return Outcome(count)
 
 
-def _filtered(view: View, expression: str) -> str:
-    """The filter may be what keeps the expression from failing."""
-    where = view.feed.where
-    return expression if where == ALL_ROWS else f"CASE WHEN {where} THEN {expression} END"
+def _extend(items: list[str], view: View, expressions: Iterable[str]) -> slice:
+    """Add select items behind the view's filter, which may be what keeps them from failing."""
+    start, where = len(items), view.feed.where
+    items += [e if where == ALL_ROWS else f"CASE WHEN {where} THEN {e} END" for e in expressions]
+    return slice(start, len(items))

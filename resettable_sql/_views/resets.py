@@ -4,28 +4,36 @@ Which groups take a step, and which are dropped, depends on the statement and on
 alone. No count of matches leaves this module.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from .._engines.base import ROW, Engine, Matcher
+from .._engines.base import ROW, Chunk, Engine, Matcher
 from .._engines.model import Outcome
 from .._sketch.arrays import Mask
+from .._sketch.sampler import Sampler
 from .._sql import conditions
 from .._sql.conditions import Condition, Test
 from .._sql.lexer import fold_case, scan
-from .._sql.parameters import with_named_parameters
+from .._sql.parameters import Values, with_named_parameters
 from .._sql.statements import Statement, Write
 from ..errors import StatementError
 from .definition import Stream, View
-from .deletions import read_deletion
+from .deletions import Deletion, read_deletion
 from .groups import Group, Groups, batched, ids_test
 from .intake import locked_views
 
-# Groups are reset this many tokens' worth at a time, at most, which bounds memory.
+# Groups are loaded this many tokens' worth at a time, at most, which bounds memory.
 _TOKENS_AT_ONCE = 1 << 24
+# In units of sqrt(capacity): over six standard deviations of the noise of any counter.
+_MOST_NOISE = 40
+
+# For each group that a DELETE reaches, by id: the keys that match in each of its sketches, or None
+# if the group's own columns settle that they all do.
+Verdicts = dict[int, list[Mask] | None]
 
 
 def truncate(engine: Engine, stream: Stream) -> None:
@@ -48,127 +56,159 @@ def delete(
 ) -> Outcome:
     def work() -> Outcome:
         views = locked_views(engine, stream)
-        described = engine.describe(f"SELECT * FROM {engine.qualified(stream.shape)}")
-        types = {fold_case(name): sql_type for name, sql_type in described}
         for parameters in parameter_sets:
             named, values = with_named_parameters(statement, parameters)
-            deletion = read_deletion(engine, stream, named, write, values)
-            if deletion.condition is None:
-                truncate(engine, stream)
-                continue
-            with engine.streams.matcher(deletion.alias, deletion.prefix, values) as matcher:
-                reset = _Reset(engine, matcher, deletion.condition, types)
-                reset.prepare(stream, views)
-                for view in views:
-                    reset.apply(view)
+            _reset(
+                engine, stream, views, read_deletion(engine, stream, named, write, values), values
+            )
         return Outcome()
 
     return engine.transact(work, user_write=True)
 
 
-class _Reset:
+def _reset(
+    engine: Engine, stream: Stream, views: list[View], deletion: Deletion, values: Values
+) -> None:
+    if deletion.condition is None:
+        truncate(engine, stream)
+        return
+    # Every view is judged before any changes, since a subquery may read their estimates.
+    with engine.streams.matcher(deletion.alias, deletion.prefix, values) as matcher:
+        judge = _Judge(engine, stream, views, matcher, deletion.condition)
+        judged = [(view, judge.verdicts(view)) for view in views]
+    for view, verdicts in judged:
+        for groups in _loaded(engine, view, list(verdicts)):
+            for group in groups.members:
+                _apply(group, verdicts[_id(group)])
+            groups.save()
+
+
+def _apply(group: Group, matched: list[Mask] | None) -> None:
+    if matched is None:
+        group.clear()
+    else:
+        masks = iter(matched)
+        for sampler in group.samplers:
+            sampler.reset_where(lambda _: next(masks))
+    group.changed, group.dropped = True, group.known_empty
+
+
+def _id(group: Group) -> int:
+    assert group.id is not None
+    return group.id
+
+
+def _loaded(engine: Engine, view: View, ids: list[int]) -> Iterator[Groups]:
+    capacity = sum(measure.capacity for measure in view.definition.measures)
+    for some in batched(ids, max(_TOKENS_AT_ONCE // capacity, 1)):
+        groups = Groups(engine, view)
+        groups.load(ids_test(some))
+        yield groups
+
+
+class _Judge:
+    """Decides what a condition matches. Building one raises all that is wrong with it."""
+
     def __init__(
-        self, engine: Engine, matcher: Matcher, condition: Condition, types: dict[str, str]
-    ):
-        self._engine, self._matcher, self._condition, self._types = (
-            engine,
-            matcher,
-            condition,
-            types,
-        )
-        self._tests = list(dict.fromkeys(conditions.tests_in(condition)))
-        self._read = frozenset().union(*(test.columns for test in self._tests))
-        self._sql: dict[Test, str] = {}
-
-    def prepare(self, stream: Stream, views: list[View]) -> None:
+        self,
+        engine: Engine,
+        stream: Stream,
+        views: list[View],
+        matcher: Matcher,
+        condition: Condition,
+    ) -> None:
+        self._engine, self._matcher, self._condition = engine, matcher, condition
+        shape = engine.qualified(stream.shape)
+        described = engine.describe(f"SELECT * FROM {shape}")
+        self._types = {fold_case(name): sql_type for name, sql_type in described}
+        tests = dict.fromkeys(conditions.tests_in(condition))
+        self._read = frozenset().union(*(test.columns for test in tests))
         for view in views:
-            for keys in view.feed.keys:
-                known = {*self._columns(view.feed.groups), *self._columns(keys)}
-                if unknown := sorted(self._read - known):
-                    raise StatementError(
-                        f"A DELETE on the stream {stream.name.name} cannot name {unknown[0]}, "
-                        f"which the view {view.name.name} did not keep. Name only plain columns "
-                        f"that are in the key or GROUP BY of every view ({view.name.name} has "
-                        f"{', '.join(sorted(known)) or 'none'}), or keep the rows in a table."
-                    )
-        shape = self._engine.qualified(stream.shape)
+            self._check_kept(view)
         blank = f"(SELECT s.* FROM (SELECT 1) LEFT JOIN {shape} AS s ON 1 = 1)"
-        self._sql = {test: self._matcher.prepare(test, blank) for test in self._tests}
+        self._sql = {test: matcher.prepare(test, blank) for test in tests}
 
-    def _columns(self, expressions: Sequence[str]) -> dict[str, int]:
-        """Those of the expressions that are plain columns, with their positions."""
+    def _check_kept(self, view: View) -> None:
+        for members in view.feed.keys:
+            kept = {*self._plain_columns(view.feed.groups), *self._plain_columns(members)}
+            if unknown := sorted(self._read - kept):
+                raise StatementError(
+                    f"A DELETE on the stream {view.source.name} cannot name {unknown[0]}, "
+                    f"which the view {view.name.name} did not keep. Name only plain columns "
+                    f"that are in the key or GROUP BY of every view ({view.name.name} has "
+                    f"{', '.join(sorted(kept)) or 'none'}), or keep the rows in a table."
+                )
+
+    def _plain_columns(self, expressions: Sequence[str]) -> dict[str, int]:
+        """Those of the expressions that are just a column, with their positions."""
         scanned = (list(scan(expression, self._engine.dialect)) for expression in expressions)
         single = {tokens[0].folded: i for i, tokens in enumerate(scanned) if len(tokens) == 1}
         return {name: i for name, i in single.items() if name in self._types}
 
-    def apply(self, view: View) -> None:
-        engine, grouped_by = self._engine, self._columns(view.feed.groups)
-        group_columns = [f"g{i} AS {engine.quote(name)}" for name, i in grouped_by.items()]
-        listed = ", ".join([f"id AS {ROW}", *group_columns])
-        directory = f"(SELECT {listed} FROM {engine.qualified(view.state)})"
+    def _group_columns(self, view: View) -> list[str]:
+        """Select items that give the state table `s` the stream's names."""
+        grouped_by = self._plain_columns(view.feed.groups)
+        return [f"s.g{i} AS {self._engine.quote(name)}" for name, i in grouped_by.items()]
+
+    def verdicts(self, view: View) -> Verdicts:
+        verdicts: Verdicts = dict.fromkeys(self._groups_matching(view, hopeful=False))
+        undecided = sorted(set(self._groups_matching(view, hopeful=True)) - set(verdicts))
+        for groups in _loaded(self._engine, view, undecided):
+            sketches = range(len(view.definition.measures))
+            masks = [self._keys_matching(view, groups.members, sketch) for sketch in sketches]
+            for group, *own in zip(groups.members, *masks, strict=True):
+                verdicts[_id(group)] = own
+        return verdicts
+
+    def _groups_matching(self, view: View, hopeful: bool) -> list[int]:
+        """The groups in which some key could match if `hopeful`, and otherwise every key must."""
+        grouped_by = set(self._plain_columns(view.feed.groups))
 
         def on_groups(test: Test) -> str | None:
-            return self._sql[test] if test.columns <= set(grouped_by) else None
+            return self._sql[test] if test.columns <= grouped_by else None
 
-        possible, certain = (
-            self._matcher.matching(
-                directory, conditions.render(self._condition, on_groups, hopeful)
-            )
-            for hopeful in (True, False)
+        listed = ", ".join([f"s.id AS {ROW}", *self._group_columns(view)])
+        return self._matcher.matching(
+            f"(SELECT {listed} FROM {self._engine.qualified(view.state)} AS s)",
+            conditions.render(self._condition, on_groups, hopeful),
         )
-        capacity = sum(measure.capacity for measure in view.definition.measures)
-        for ids in batched(sorted(possible), max(_TOKENS_AT_ONCE // capacity, 1)):
-            groups = Groups(engine, view)
-            groups.load(ids_test(ids))
-            emptied = set(certain)
-            undecided = [group for group in groups.members if group.id not in emptied]
-            for group in groups.members:
-                if group.id in emptied:
-                    group.clear()
-            for sketch in range(len(view.definition.measures) * bool(undecided)):
-                self._reset_keys(view, undecided, sketch, group_columns)
-            for group in groups.members:
-                group.changed, group.dropped = True, group.known_empty
-            groups.save()
 
-    def _reset_keys(
-        self, view: View, groups: list[Group], sketch: int, group_columns: list[str]
-    ) -> None:
+    def _keys_matching(self, view: View, groups: list[Group], sketch: int) -> list[Mask]:
         engine, members = self._engine, view.feed.keys[sketch]
-        by_group = self._columns(view.feed.groups)
-        wanted = {
-            n: i for n, i in self._columns(members).items() if n in self._read and n not in by_group
-        }
-        samples = [group.samplers[sketch].keys for group in groups]
-        starts = np.cumsum([0, *map(len, samples)])
+        needed = self._read.difference(self._plain_columns(view.feed.groups))
+        wanted = {name: i for name, i in self._plain_columns(members).items() if name in needed}
+        samplers = [group.samplers[sketch] for group in groups]
+        starts = np.cumsum([0, *(len(sampler.keys) for sampler in samplers)])
         chunks = []
-        for group, keys, start in zip(groups, samples, starts, strict=False):
-            if len(keys):
-                columns = keys.flatten() if len(members) > 1 else [keys]
-                numbers = (
-                    pa.array(np.arange(start, start + len(keys))),
-                    pa.repeat(group.id, len(keys)),
-                )
+        for group, sampler, start in zip(groups, samplers, starts, strict=False):
+            if size := len(sampler.keys):
+                columns = sampler.keys.flatten() if len(members) > 1 else [sampler.keys]
+                numbers = pa.array(np.arange(start, start + size)), pa.repeat(group.id, size)
                 chunks.append([*numbers, *(columns[i] for i in wanted.values())])
-        types = {
-            ROW: "INTEGER",
-            "_rs_group": "BIGINT",
-            **{name: self._types[name] for name in wanted},
-        }
-        with engine.uploaded(types, chunks) as tokens:
-            shown = [f"t.{engine.quote(name)} AS {engine.quote(name)}" for name in (ROW, *wanted)]
-            joined = f"{tokens} AS t JOIN {engine.qualified(view.state)} AS s ON s.id = t._rs_group"
+        types = {ROW: "INTEGER", "_rs_group": "BIGINT"} | {n: self._types[n] for n in wanted}
+        with engine.uploaded(types, [*chunks, _padding(samplers, chunks, len(types))]) as tokens:
+            shown = [f"t.{name} AS {name}" for name in map(engine.quote, (ROW, *wanted))]
             relation = (
-                f"(SELECT {', '.join(shown + [f's.{c}' for c in group_columns])} FROM {joined})"
+                f"(SELECT {', '.join(shown + self._group_columns(view))} FROM {tokens} AS t "
+                f"JOIN {engine.qualified(view.state)} AS s ON s.id = t._rs_group)"
             )
             rows = self._matcher.matching(
                 relation, conditions.render(self._condition, self._sql.get)
             )
         matched = np.zeros(starts[-1], np.bool_)
         matched[rows] = True
-        for group, mask in zip(groups, np.split(matched, starts[1:-1]), strict=True):
-            group.samplers[sketch].reset_where(_always(mask))
+        return np.split(matched, starts[1:-1])
 
 
-def _always(mask: Mask) -> Callable[[object], Mask]:
-    return lambda _: mask
+def _padding(samplers: list[Sampler], chunks: list[Chunk], width: int) -> Chunk:
+    """Rows of NULLs, in no group, that bring each sample up to a size that its release gives.
+
+    An engine counts the rows that it is handed, and SQLite's total_changes() shows the count.
+    """
+    missing = sum(
+        max(int(s.level + _MOST_NOISE * math.sqrt(s.options.capacity)) - len(s.keys), 0)
+        for s in samplers
+        if not s.exact
+    )
+    types = [column.type for column in chunks[0]] if chunks else [pa.null()] * width
+    return [pa.nulls(missing, column_type) for column_type in types]

@@ -40,7 +40,7 @@ class Cursor:
         )
         if method == "sql":
             return result
-        state["_result"] = result
+        state["_result"] = result or self._handle
         return self
 
     def _guarded(self, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from types import FrameType
 from typing import Any
 
@@ -13,7 +14,7 @@ from .._engines.model import Name, Outcome
 from .._functions import AGGREGATES, aggregate_name
 from .._sql.commands import is_command, parse_command
 from .._sql.lexer import dotted, fold_case, keys_at, word_for, words_in
-from .._sql.statements import Statement, Write, split_script
+from .._sql.statements import Statement, Write, has_inner_semicolon, split_script
 from .._views import intake, resets
 from .._views.alterations import redefine
 from .._views.catalog import Catalog
@@ -119,6 +120,8 @@ class Router:
             or "_estimates" in sql.lower()
         ):
             return None
+        if not engine.runs_scripts and has_inner_semicolon(sql):
+            return None
         if words.isdisjoint(_ALERTS) and words.isdisjoint(watchlist.words):
             return _PLAIN
         statements = list(split_script(sql, engine.dialect, engine.is_complete))
@@ -145,8 +148,8 @@ class Router:
             Statement(sql, engine.dialect)
         ]
         for statement in earlier:
-            result, _ = self.run(call.handle, "execute", statement.text, None, call.caller)
-            result.fetchall()
+            self.run(call.handle, "execute", statement.text, None, call.caller)
+            call.handle.fetchall()
         try:
             with engine.acting_for(call.caller):
                 return self._run_statement(last, call)
@@ -187,8 +190,8 @@ class Router:
         if not words.isdisjoint(_SKETCHES) and call.method != "executemany":
             engine.inspector.check_aggregates(statement, call.parameters)
         if LISTING in words and verb not in _DEFINITIONS:
-            self._offer_listing()
-        if verb == "drop" and statement.head[1] == "schema":
+            statement = self._with_listing(statement)
+        if statement.head[:2] == ("drop", "schema"):
             _check_schema_unused(keeper.watchlist.catalog, statement)
         keeper.before_read(concern.reads, in_transaction)
         try:
@@ -283,13 +286,17 @@ class Router:
             return self.run(call.handle, call.method, text, call.parameters, call.caller)
         return self._pass_on(statement, call), None
 
-    def _offer_listing(self) -> None:
-        """A database without views stores no listing, so the session gets an empty one."""
-        engine = self.engine
-        stand_in = Name("temp", engine.default_schema, LISTING)
-        engine.rows(f"DROP VIEW IF EXISTS {engine.qualified(stand_in)}")
-        if not engine.locate([LISTING]):
-            engine.rows(f"CREATE TEMP VIEW {LISTING} AS {listing_query(engine, Catalog())}")
+    def _with_listing(self, statement: Statement) -> Statement:
+        """A database without views stores no listing, so an empty one takes its place."""
+        tokens = statement.tokens
+        named = (
+            t for before, t in pairwise(tokens) if before.key == "from" and t.folded == LISTING
+        )
+        token = next(named, None)
+        if token is None or self.engine.locate([LISTING]):
+            return statement
+        empty, text = listing_query(self.engine, Catalog()), statement.text
+        return Statement(f"{text[: token.start]}({empty}){text[token.end :]}", statement.dialect)
 
 
 def _moves_databases(statement: Statement) -> bool:

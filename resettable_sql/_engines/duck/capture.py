@@ -14,6 +14,7 @@ from ...errors import InputError, StatementError
 from ..base import Capture, Engine
 from ..messages import tagged_text
 from ..model import Change, Feed, Name, Outcome, marking
+from .types import IS_THE_TABLE
 from .upserts import KeyedUpsert
 
 if TYPE_CHECKING:
@@ -34,8 +35,7 @@ class DuckCapture(Capture):
     def install(self, feed: Feed) -> None:
         engine, source = self._engine, feed.source
         [(comment,)] = engine.rows(
-            "SELECT comment FROM duckdb_tables() "
-            "WHERE (database_name, schema_name, table_name) = ($database, $schema, $name)",
+            f"SELECT comment FROM duckdb_tables() WHERE {IS_THE_TABLE}",
             source._asdict(),
         )
         with engine.conflicts_as_busy(source.name):

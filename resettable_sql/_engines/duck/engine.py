@@ -54,6 +54,7 @@ class DuckEngine(Engine):
     Error = duckdb.Error
     cursors_are_sessions = True
     shared_between_processes = False
+    runs_scripts = True
     default_schema = "main"
 
     def __init__(self, raw: Any, register: Callable[[Any], None] | None = functions.register):

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import duckdb
 
-from ..._sql.lexer import keys_at, replaced, scan, text_of
+from ..._sql.lexer import dotted, fold_case, keys_at, scan
 from ..base import Inspector
-from .types import COLLATED, COMPOUNDS, NUMBERS, ZONED, kind_of, unfit_key_type
+from ..model import Name
+from .types import COLLATED, COMPOUNDS, IS_THE_TABLE, NUMBERS, ZONED, kind_of, unfit_key_type
 
 if TYPE_CHECKING:
     from .engine import DuckEngine
@@ -18,7 +19,10 @@ if TYPE_CHECKING:
 Node = dict[str, Any]
 
 # The plan shows these as constants, or DuckDB does not mark them.
-_OF_THE_SESSION = frozenset({"getvariable", "current_setting", "version", "current_user", "user"})
+_OF_THE_SESSION = frozenset(
+    {"getvariable", "current_setting", "version", "current_date"}
+    | {"current_role", "current_user", "session_user", "user"}
+)
 # These read a TIMESTAMPTZ as an instant, with no help from the session's zone or calendar.
 _ZONE_FREE = re.compile(
     r"epoch(_[mun]s)?|is(inf|finite)|least|greatest|row|struct_\w+|hash|__(?!cast).*|[<>=!]+"
@@ -55,35 +59,37 @@ class DuckInspector(Inspector):
         self._engine = engine
 
     def unrepeatable(self, expression: str, source: str) -> str | None:
-        known, _, varying = _builtins()
-        tokens = list(scan(expression, "duckdb"))
-        for position, token in enumerate(tokens):
-            if token.is_identifier and keys_at(tokens, position + 1, "("):
-                if token.folded in _OF_THE_SESSION:
-                    return f"{token.text}() depends on the session. Store its value in a column"
-                if token.folded not in known and tokens[position - 1].key not in ("::", "as"):
-                    return _not_built_in(token.text)
-        calls = list(self._calls(expression, source))
+        if reason := _hidden_from_plan(expression, self._generations(source)):
+            return reason
+        calls, varying = list(self._calls(expression, source)), _builtins()[2]
         for name, node in calls:
             if name in varying or (name == "age" and len(node["children"]) == 1):
-                return f"{name}() changes with time or the session. Store its value in a column"
+                return _varies(f"{name}()")
             if _reads_zone(name, node):
                 return _ZONE
         return _side_effect(calls)
 
     def revealing(self, expression: str, source: str) -> str | None:
         """Why evaluating the expression could tell anyone about the rows."""
-        tokens = scan(expression, "duckdb")
-        unbound = [replaced([t], "NULL") if t.kind == "parameter" else t for t in tokens]
-        return _side_effect(list(self._calls(text_of(unbound), source)))
+        return _side_effect(list(self._calls(expression, source)))
+
+    def _generations(self, source: str) -> dict[str, str]:
+        """Each column of a table, with its expression if it is generated."""
+        database, schema, name = dotted(list(scan(source, "duckdb")), 0)[0]
+        found = self._engine.rows(
+            "SELECT column_name, CASE WHEN is_generated THEN column_default ELSE '' END "
+            f"FROM duckdb_columns() WHERE {IS_THE_TABLE}",
+            Name(database, schema, name)._asdict(),
+        )
+        return {fold_case(column): expression for column, expression in found}
 
     def unfit_key(self, expression: str, source: str) -> str | None:
         if reason := unfit_key_type(self._type(expression, source), expression):
             return reason
-        projection = self._plan(expression, source)["expressions"][0]
-        collations = {node.get("collation", "") for node in _nodes(projection["return_type"])}
+        sql_type = type_of(self._plan(expression, source)["expressions"][0])
+        collations = {node.get("collation", "") for node in _nodes(sql_type)}
         [(default,)] = self._engine.rows("SELECT current_setting('default_collation')")
-        if "VARCHAR" in json.dumps(projection["return_type"]) and not any(collations):
+        if "VARCHAR" in json.dumps(sql_type) and not any(collations):
             collations = {default}
         if {collation.lower() for collation in collations} - {"", "binary", "c", "posix"}:
             return COLLATED.format(expression)
@@ -127,12 +133,38 @@ def _nodes(tree: Any) -> Iterator[Node]:
             pending.extend(item)
 
 
+def type_of(node: Node) -> Node:
+    return node.get("return_type") or node.get("value", {}).get("type") or {}
+
+
+def _hidden_from_plan(expression: str, columns: dict[str, str]) -> str | None:
+    """A plan does not show that a constant came from the session, or a call from a macro."""
+    tokens = list(scan(expression, "duckdb"))
+    for position, token in enumerate(tokens):
+        called = token.is_identifier and keys_at(tokens, position + 1, "(")
+        before = tokens[position - 1].key if position else ""
+        if token.folded in columns and not called:
+            others = {**columns, token.folded: ""}
+            if reason := _hidden_from_plan(columns[token.folded], others):
+                return reason
+        elif token.folded in _OF_THE_SESSION and (called or before != "."):
+            return _varies(token.text)
+        elif called and token.folded not in _builtins()[0] and before not in ("::", "as"):
+            return _not_built_in(token.text)
+    return None
+
+
+def _varies(name: str) -> str:
+    return f"{name} changes with time or the session. Store its value in a column"
+
+
 def _side_effect(calls: list[tuple[str, Node]]) -> str | None:
     known, volatile, _ = _builtins()
     for name, node in calls:
         if name in volatile:
             return f"{name}() is volatile. Store its value in a column, or pass it as a parameter"
-        if name not in known and not (name.startswith("__") or node.get("is_operator")):
+        # Casts and comparisons have types of their own, and names that are not listed.
+        if name not in known and node["type"] == "BOUND_FUNCTION" and not node.get("is_operator"):
             return _not_built_in(name)
     return None
 
@@ -142,8 +174,7 @@ def _not_built_in(name: str) -> str:
 
 
 def _is_zoned(node: Node) -> bool:
-    sql_type = node.get("return_type") or node.get("value", {}).get("type")
-    return any(str(part.get("id")).lower() == ZONED for part in _nodes(sql_type))
+    return any(str(part.get("id")).lower() == ZONED for part in _nodes(type_of(node)))
 
 
 def _reads_zone(name: str, call: Node) -> bool:

@@ -12,7 +12,7 @@ from ..._sql.conditions import Existence, Link, Membership, Plain, Test
 from ..._sql.parameters import Values
 from ...errors import StatementError
 from ..base import Matcher
-from .inspector import DuckInspector
+from .screening import Screener
 
 if TYPE_CHECKING:
     from .engine import DuckEngine
@@ -66,7 +66,7 @@ class DuckMatcher(Matcher):
     def _guarded(self, expression: str, blank_source: str) -> str:
         engine = self._engine
         engine.describe(f"SELECT 1 FROM {blank_source} WHERE {expression} IS NULL", self._values)
-        if reason := DuckInspector(engine).revealing(expression, blank_source):
+        if reason := Screener(engine, self._values).objection(expression, blank_source):
             raise StatementError(f"A stream's DELETE cannot use this predicate: {reason}.")
         # On NULLs, only a mistake in the predicate itself can fail, such as a mistyped date.
         engine.rows(f"SELECT count({expression}) FROM {blank_source}", self._values)
@@ -92,11 +92,11 @@ class DuckMatcher(Matcher):
         return f"({', '.join(probes)}) IN (FROM {table})"
 
     def _existence(self, test: Existence, outer: str) -> str:
-        wanted: list[str] = []
+        wanted: dict[str, str] = {}
 
         def column_for(expression: str) -> str:
-            wanted.append(f"{expression} AS _rs_c{len(wanted)}")
-            return f"_rs_c{len(wanted) - 1}"
+            # One name for each, in case it is a lambda's parameter that shadows the column.
+            return wanted.setdefault(expression, f"_rs_c{len(wanted)}")
 
         joins, loose = [], []
         for link in test.links:
@@ -106,7 +106,8 @@ class DuckMatcher(Matcher):
             else:
                 pieces = (column_for(p) if i % 2 else p for i, p in enumerate(link.pieces))
                 loose.append(f"({' '.join(pieces)})")
-        table = self._run_apart(f"SELECT {', '.join(wanted) or 1} FROM {test.source}")
+        listed = ", ".join(f"{expression} AS {column}" for expression, column in wanted.items())
+        table = self._run_apart(f"SELECT {listed or 1} FROM {test.source}")
         tests = [f"{column} = {self._guarded(ours, outer)}" for column, ours in joins]
         failures = [f"TRY({ours} IS NULL) IS NULL" for _, ours in joins]
         if loose:

@@ -11,6 +11,8 @@ INTEGERS = frozenset(
     for size in ("tinyint", "smallint", "integer", "bigint", "hugeint")
 )
 NUMBERS = INTEGERS | {"float", "double", "decimal", "boolean", "null"}
+# A test on DuckDB's catalog functions, whose parameters are the fields of a Name.
+IS_THE_TABLE = "(database_name, schema_name, table_name) = ($database, $schema, $name)"
 COMPOUNDS = ("struct", "tuple")
 ZONED = "timestamp with time zone"
 _KEYS = NUMBERS | {"varchar", "blob", "uuid", "enum", "date", "time", "time_ns", ZONED}

@@ -9,9 +9,10 @@ from ..._sql.parameters import Values
 from ..._sql.statements import Statement
 from ..base import Engine
 from ..model import Name
+from .types import IS_THE_TABLE
 
 _STAGE = "temp.main._rs_upsert"
-_OF_TABLE = "WHERE (database_name, schema_name, table_name) = ($database, $schema, $name)"
+_OF_TABLE = f"WHERE {IS_THE_TABLE}"
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ class LiteEngine(Engine):
     Error = sqlite3.Error
     cursors_are_sessions = False
     shared_between_processes = True
+    runs_scripts = False
     default_schema = ""
 
     def __init__(self, raw: sqlite3.Connection) -> None:

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from .engine import LiteEngine
 
 _DETERMINISTIC = 0x800
-# A number of arguments that tells our own call of max() from the user's.
-_PROBE_WIDTH = 11
+# No user passes a max() of texts to this function, so it tells our own call of max() from theirs.
+_MARKER = "robust_describe"
 # Each date function, with the number of arguments at which it reads the clock.
 _DATE_FUNCTIONS = {"date": 0, "time": 0, "datetime": 0, "julianday": 0, "unixepoch": 0}
 _DATE_FUNCTIONS |= {"strftime": 1, "timediff": 0}
@@ -80,15 +80,17 @@ class LiteInspector(Inspector):
     def collation(self, before: str, expression: str, after: str, parameters: Any) -> str | None:
         """The collation of an expression within a statement, unless it is BINARY."""
         # max() loads its first argument's collation just before it is called.
-        probe = f"max({expression}{', NULL' * (_PROBE_WIDTH - 1)})"
+        probe = f"{_MARKER}(max({expression}, NULL))"
         try:
             program = self._engine.explain(before + probe + after, parameters)
         except self._engine.Error:
             return None  # the statement itself will say what is wrong
-        loaded = "BINARY"
+        loaded, called = "BINARY", ""
         for opcode, operand in program:
             if opcode == "CollSeq":
                 loaded = re.sub(r"-(8|16[LB]E)$", "", operand)
-            elif opcode == "Function" and operand == f"max({_PROBE_WIDTH})" and loaded != "BINARY":
-                return loaded
+            elif opcode == "Function":
+                inner, called = called, operand.partition("(")[0]
+                if (inner, called) == ("max", _MARKER) and loaded != "BINARY":
+                    return loaded
         return None

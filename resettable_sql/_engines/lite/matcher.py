@@ -1,0 +1,117 @@
+"""Evaluating a stream's DELETE over a sample on SQLite.
+
+The tests run as typed, since copying a subquery's rows would change their affinity. Each subquery
+first runs on its own, so that its errors do not depend on the sample, and nothing may call back
+into code that could keep count.
+"""
+
+import re
+import sqlite3
+from typing import TYPE_CHECKING
+
+from ..._sql.conditions import Existence, Link, Membership, Plain, Test
+from ..._sql.expressions import members
+from ..._sql.lexer import scan
+from ..._sql.parameters import Values
+from ...errors import StatementError
+from ..base import ROW, Matcher
+from .inspector import LiteInspector
+
+if TYPE_CHECKING:
+    from .engine import LiteEngine
+
+# What a value can cause. Locks, interrupts and full disks must still stop the statement.
+_VALUE_ERRORS = (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_TOOBIG, sqlite3.SQLITE_MISMATCH)
+# How EXPLAIN shows the collation of a comparison, and those of an index or a sort.
+_COLLATIONS = re.compile(r"(.*)-(?:8|16[LB]E)|k\(\d+,(.*)\)", re.DOTALL)
+_BUILT_IN_COLLATION = re.compile(r"-?(N\.)?(|B|BINARY|NOCASE|RTRIM)", re.IGNORECASE)
+
+
+class LiteMatcher(Matcher):
+    def __init__(self, engine: "LiteEngine", alias: str, prefix: str, values: Values) -> None:
+        self._engine, self._alias, self._prefix, self._values = engine, alias, prefix, values
+        self._inspector = LiteInspector(engine)
+
+    def prepare(self, test: Test, blank: str) -> str:
+        query = f"{self._prefix} SELECT 1 FROM {blank} AS {self._alias} WHERE {test.text}"
+        reason = self._inspector.side_effect(query, self._values, clocks=True)
+        if reason := reason or self._user_collation(query):
+            raise StatementError(f"A stream's DELETE cannot use this predicate: {reason}.")
+        for subquery in _subqueries(test):
+            every_value = f"SELECT count(*) FROM (SELECT DISTINCT * FROM ({subquery}))"
+            self._engine.rows(f"{self._prefix} {every_value}", self._values)
+        # On NULLs, only a mistake in the predicate itself can fail.
+        self._engine.rows(query, self._values)
+        return self._as_membership(test) if isinstance(test, Existence) else test.text
+
+    def _user_collation(self, query: str) -> str | None:
+        for opcode, operand in self._engine.explain(query, self._values):
+            if opcode.startswith(("String", "Blob")) or not (
+                found := _COLLATIONS.fullmatch(operand)
+            ):
+                continue
+            for name in (found[1] or found[2] or "").split(","):
+                if not _BUILT_IN_COLLATION.fullmatch(name):
+                    return f"the collation {name} is not built into SQLite. Use COLLATE BINARY"
+        return None
+
+    def _as_membership(self, test: Existence) -> str:
+        """SQLite indexes the rows of an IN, but scans a correlated subquery once for each key."""
+        joins = [sides for link in test.links if (sides := self._join(link, test.source))]
+        if not joins:
+            return test.text
+        theirs, ours = (", ".join(side) for side in zip(*joins, strict=True))
+        member = f"coalesce(({ours}) IN (SELECT {theirs} FROM {test.source}), 0)"
+        return member if len(joins) == len(test.links) else f"{member} AND {test.text}"
+
+    def _join(self, link: Link, source: str) -> tuple[str, str] | None:
+        """The lists on each side of an equality, unless IN would compare in another collation."""
+        if link.equality is None or "collate" in " ".join(link.equality).lower():
+            return None
+        theirs, ours = map(_members, link.equality)
+        before, after = f"{self._prefix} SELECT ", f" FROM {source}"
+        if any(self._inspector.collation(before, one, after, self._values) for one in theirs):
+            return None
+        return ", ".join(theirs), ", ".join(ours)
+
+    def matching(self, relation: str, condition: str) -> list[int]:
+        """SQLite has no TRY, so a range of rows that fails is halved until the row is alone."""
+        query = (
+            f"{self._prefix} SELECT {ROW} FROM {relation} AS {self._alias} "
+            f"WHERE {ROW} BETWEEN $rs_first AND $rs_last AND {condition}"
+        )
+        if problem := self._engine.problem(query, self._within(0, 0)):
+            raise StatementError(f"Cannot run this DELETE: {problem}. Simplify its predicate.")
+        ends = self._engine.rows(f"SELECT min({ROW}), max({ROW}) FROM {relation}")
+        ranges = [(first, last) for first, last in ends if first is not None]
+        matches = []
+        while ranges:
+            first, last = ranges.pop()
+            try:
+                matches += [row for (row,) in self._engine.rows(query, self._within(first, last))]
+            except sqlite3.Error as error:
+                if getattr(error, "sqlite_errorcode", None) not in _VALUE_ERRORS:
+                    raise
+                if first < last:
+                    middle = (first + last) // 2
+                    ranges += [(first, middle), (middle + 1, last)]
+        return matches
+
+    def _within(self, first: int, last: int) -> Values:
+        return {**self._values, "rs_first": first, "rs_last": last}
+
+
+def _subqueries(test: Test) -> list[str]:
+    """Queries that compute all that the test needs from other tables."""
+    if isinstance(test, Membership):
+        return [test.query]
+    if isinstance(test, Plain):
+        return [f"SELECT {scalar}" for scalar in test.pieces[1::2]]
+    assert isinstance(test, Existence)
+    theirs = [piece for link in test.links for piece in link.pieces[1::2]]
+    theirs += [one for link in test.links if link.equality for one in _members(link.equality[0])]
+    return [f"SELECT {', '.join(theirs) or 1} FROM {test.source}"]
+
+
+def _members(expression: str) -> tuple[str, ...]:
+    return members(list(scan(expression, "sqlite")))

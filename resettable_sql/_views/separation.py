@@ -1,0 +1,231 @@
+"""Separating what a predicate asks of a stream from what it asks of other tables.
+
+The second part then runs apart from the sample. The engine's binder decides which side each name
+belongs to.
+"""
+
+from collections.abc import Sequence
+
+from .._engines.base import Engine
+from .._sql import conditions, lexer
+from .._sql.conditions import Condition, Existence, Junction, Link, Membership, Plain
+from .._sql.expressions import (
+    Span,
+    is_operand,
+    is_query,
+    members,
+    names,
+    outside,
+    pieces,
+    subqueries,
+)
+from .._sql.lexer import Tokens, fold_case, keys_at, text_of
+from .._sql.parameters import Values
+from .._sql.selects import clauses
+from ..errors import StatementError
+from .definition import Stream
+
+# Each test costs several queries to check, and SQLite cannot chain 1,000 of them.
+MAX_TESTS = 500
+_ROW_NUMBERS = ("rowid", "_rowid_", "oid")
+_TAKE_MANY_ROWS = ("in", "any", "all", "some", "array")
+_INSEPARABLE = (
+    "this subquery cannot run apart from the sample. Use key IN (SELECT ...), "
+    "EXISTS (SELECT 1 FROM other WHERE other.id = key), USING, "
+    "or a subquery of one value that does not read the stream"
+)
+
+
+class Separator:
+    """`alias` is what the predicate calls the stream, and `prefix` is its WITH clause."""
+
+    def __init__(self, engine: Engine, stream: Stream, alias: str, prefix: str, values: Values):
+        self._engine, self._name, self._alias = engine, stream.name.name, fold_case(alias)
+        self._prefix, self._values = prefix, values
+        self._stream = f"{engine.qualified(stream.shape)} AS {engine.quote(alias)}"
+        self._problems: dict[str, str | None] = {}
+        self._columns = self._columns_of(self._stream)
+        self._tests = 0
+
+    def condition(self, predicate: Tokens, using: str) -> Condition:
+        sources = f"{self._stream}, {using}" if using else self._stream
+        if problem := self._problem(f"SELECT 1 FROM {sources} WHERE ({text_of(predicate)})"):
+            raise self._refusal(predicate, problem)
+        if not using:
+            return conditions.parse(predicate, self._test)
+        self._check_source(predicate, using)
+        own: list[Condition] = []
+        filters, links = [], []
+        for part in conditions.conjuncts(predicate):
+            if self._binds(part, self._stream) and not self._references(part, using):
+                own.append(conditions.parse(part, self._test))
+            # Without the stream, a column of it named `user` would still bind, as a function.
+            elif self._binds(part, using) and not self._reads_stream(part, using):
+                filters.append(part)
+            else:
+                links.append(part)
+        return Junction("AND", (*own, self._existence(using, filters, links)))
+
+    def _refusal(self, tokens: Tokens, reason: str) -> StatementError:
+        return StatementError(
+            f"A DELETE on the stream {self._name} cannot use {text_of(tokens):.200}: {reason}."
+        )
+
+    def _problem(self, query: str) -> str | None:
+        if query not in self._problems:
+            whole = f"{self._prefix} SELECT * FROM ({query})"
+            self._problems[query] = self._engine.problem(whole, self._values)
+        return self._problems[query]
+
+    def _binds(self, test: Tokens, source: str) -> bool:
+        return not self._problem(f"SELECT 1 FROM {source} WHERE ({text_of(test)})")
+
+    def _columns_of(self, source: str) -> set[str]:
+        described = self._engine.describe(f"{self._prefix} SELECT * FROM {source}", self._values)
+        return {fold_case(name) for name, _ in described}
+
+    def _check_source(self, tokens: Tokens, source: str) -> None:
+        if self._problem(f"SELECT 1 FROM {source}"):
+            raise self._refusal(tokens, f"{source:.80} reads the stream. Join to it in WHERE")
+
+    def _test(self, tokens: Tokens) -> Condition:
+        self._tests += 1
+        if self._tests > MAX_TESTS:
+            raise StatementError(
+                f"A DELETE on the stream {self._name} joins more than {MAX_TESTS} conditions with "
+                "AND and OR. Use key IN (...), or put the keys in a table."
+            )
+        if keys_at(tokens, 0, "exists") and is_query(tokens[1:]):
+            if self._problem(f"SELECT {text_of(tokens)}"):
+                return self._correlated(tokens)
+        else:
+            at = max((i for i, t in conditions.outside_cases(tokens) if t.key == "in"), default=0)
+            if at and is_query(tokens[at + 1 :]):
+                return self._membership(tokens, at)
+        return self._plain(tokens)
+
+    def _plain(self, tokens: Tokens) -> Plain:
+        spans = subqueries(tokens)
+        for start, end in spans:
+            if (start and tokens[start - 1].key in _TAKE_MANY_ROWS) or self._problem(
+                f"SELECT {text_of(tokens[start:end])}"
+            ):
+                raise self._refusal(tokens, _INSEPARABLE)
+        return Plain(text_of(tokens), self._own_columns(tokens, spans), pieces(tokens, spans))
+
+    def _membership(self, tokens: Tokens, keyword: int) -> Condition:
+        negated = tokens[keyword - 1].key == "not"
+        probe, bracketed = tokens[: keyword - negated], tokens[keyword + 1 :]
+        query = text_of(bracketed[1:-1])
+        if not is_operand(probe) or subqueries(probe) or self._problem(query):
+            raise self._refusal(tokens, _INSEPARABLE)
+        text = f"{text_of(probe)} IN ({query})"
+        test = Membership(text, self._own_columns(probe, []), members(probe), query)
+        return Junction("NOT", (test,)) if negated else test
+
+    def _correlated(self, tokens: Tokens) -> Existence:
+        parts = clauses(tokens[1:])
+        if text_of(parts.get("limit", [])) == "1":
+            del parts["limit"]
+        selected = lexer.split(parts.pop("select", []))
+        if set(parts) != {"from", "where"} or not all(map(_is_inert, selected)):
+            raise self._refusal(tokens, _INSEPARABLE)
+        source = text_of(parts["from"])
+        self._check_source(tokens, source)
+        filters: list[Tokens] = []
+        links: list[Tokens] = []
+        for part in conditions.conjuncts(parts["where"]):
+            (filters if self._binds(part, source) else links).append(part)
+        return self._existence(source, filters, links)
+
+    def _existence(self, source: str, filters: list[Tokens], joins: list[Tokens]) -> Existence:
+        links, columns = [], frozenset[str]()
+        joins = [self._qualified(part, source) for part in joins]
+        for part in joins:
+            if subqueries(part):
+                raise self._refusal(part, _INSEPARABLE)
+            theirs = self._references(part, source)
+            columns |= self._own_columns(part, theirs)
+            links.append(Link(pieces(part, theirs), self._equality(part, theirs)))
+        text = f"EXISTS (SELECT 1 FROM {source} WHERE {_all_of(filters + joins)})"
+        return Existence(text, columns, f"{source} WHERE {_all_of(filters)}", tuple(links))
+
+    def _qualified(self, tokens: Tokens, source: str) -> Tokens:
+        """Within a subquery DuckDB takes an outer column named `user` for the function."""
+        qualifier = list(lexer.scan(f"{self._engine.quote(self._alias)}.", self._engine.dialect))
+        others, spelt = self._references(tokens, source), list(tokens)
+        for start, _ in reversed(list(names(tokens, others))):
+            token = tokens[start]
+            if token.folded in self._columns and not self._problem(f"SELECT {token.text}"):
+                spelt[start:start] = qualifier
+        return spelt
+
+    def _equality(self, tokens: Tokens, theirs: list[Span]) -> tuple[str, str] | None:
+        at = next((i for i, t in conditions.outside_cases(tokens) if t.key in ("=", "==")), 0)
+        left, right = tokens[:at], tokens[at + 1 :]
+        if not (theirs and is_operand(left) and is_operand(right)):
+            return None
+        if theirs[-1][1] <= at and not self._own_columns(tokens, [*theirs, (at, len(tokens))]):
+            return text_of(left), text_of(right)
+        if theirs[0][0] > at and not self._own_columns(tokens, [(0, at), *theirs]):
+            return text_of(right), text_of(left)
+        return None
+
+    def _references(self, tokens: Tokens, source: str) -> list[Span]:
+        """The names, outside subqueries, that are columns of `source`."""
+        found = []
+        for start, end in names(tokens, subqueries(tokens)):
+            query = f"SELECT {text_of(tokens[start:end])}"
+            # NULL and current_date bind with no table at all, but so does a column named `user`.
+            if not self._problem(f"{query} FROM {source}") and (
+                self._problem(query) or tokens[start].folded in self._columns_of(source)
+            ):
+                found.append((start, end))
+        return found
+
+    def _reads_stream(self, tokens: Tokens, source: str) -> bool:
+        others = [*subqueries(tokens), *self._references(tokens, source)]
+        return any(tokens[start].folded in self._columns for start, _ in names(tokens, others))
+
+    def _own_columns(self, tokens: Tokens, others: Sequence[Span]) -> frozenset[str]:
+        """The stream's columns that the tokens name outside the spans."""
+        if any(self._reads_unnamed(tokens, position) for position in outside(tokens, others)):
+            raise self._refusal(tokens, "name each column, and put other tables in a subquery")
+        found = set()
+        for start, end in names(tokens, others):
+            chain = [fold_case(token.value) for token in tokens[start:end:2]]
+            name = chain[1] if chain[0] == self._alias and len(chain) > 1 else chain[0]
+            if name in self._columns:
+                found.add(name)
+            elif name == self._alias or name in _ROW_NUMBERS:
+                raise self._refusal(
+                    tokens, "a stream has no rows to number or read whole. Name a column"
+                )
+        return frozenset(found)
+
+    def _reads_unnamed(self, tokens: Tokens, position: int) -> bool:
+        """DuckDB's #1 and COLUMNS(...), and SQLite's `key IN other`."""
+        if tokens[position].key == "in":
+            parts, end = lexer.dotted(tokens, position + 1)
+            end = lexer.closing(tokens, end) + 1 if keys_at(tokens, end, "(") else end
+            operand = text_of(tokens[position + 1 : end])
+            # On DuckDB the operand is a list or a text, and binds as an expression.
+            return bool(
+                parts
+                and self._problem(f"SELECT {operand} FROM {self._stream}")
+                and not self._problem(f"SELECT 1 FROM {operand}")
+            )
+        return tokens[position].key == "#" or keys_at(tokens, position, "columns", "(")
+
+
+def _is_inert(item: Tokens) -> bool:
+    """Whether EXISTS can do without this select item.
+
+    An aggregate gives a row even when none matches, and an alias can shadow a column in WHERE.
+    """
+    item = item[keys_at(item, 0, "distinct") :]
+    return len(item) % 2 == 1 and all(token.key == "." for token in item[1::2])
+
+
+def _all_of(tests: list[Tokens]) -> str:
+    return " AND ".join(f"({text_of(test)})" for test in tests) or "1 = 1"
