@@ -288,11 +288,14 @@ class Capture(ABC):
         """Whether the triggers would not find their log from this session's default database."""
         return False
 
-    def run_on_path(
+    def run_with_care(
         self, statement: Statement, feeds: Sequence[Feed], parameter_sets: Sequence[Any]
-    ) -> Outcome:
-        """Run a write so that they do."""
-        raise NotImplementedError(f"{type(self).__name__} needs no path")
+    ) -> Outcome | None:
+        """Run a write that, as typed, would miss its logs or not be over when it returns.
+
+        None if it is no such write, and then nothing has run.
+        """
+        return None
 
     def obstructs(self, statement: Statement, write: Write, table: Name) -> bool:
         """Whether the engine refuses this write while the table has triggers."""

@@ -71,6 +71,15 @@ class Keeper:
         if not in_transaction:
             self._settle()
 
+    def after_command(self, words: set[str], in_transaction: bool) -> None:
+        try:
+            self.verify(in_transaction)
+        except self._engine.Error:
+            if in_transaction:
+                raise
+            return  # the command has committed, and the next statement reloads
+        self.after_change(self.watchlist.concern(words).reads, in_transaction)
+
     def after_append(self, views: list[View], rows: int) -> None:
         self._appended += rows
         if self._appended < LOG_BOUND:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from types import FrameType
@@ -48,7 +48,7 @@ class Call:
 
     @property
     def parameter_sets(self) -> Sequence[Any]:
-        return list(self.parameters or ()) if self.method == "executemany" else [self.parameters]
+        return self.parameters if self.method == "executemany" else [self.parameters]
 
 
 @dataclass(frozen=True)
@@ -144,6 +144,11 @@ class Router:
     def _run_script(self, sql: str, call: Call) -> Result:
         """Parameters belong to the last statement, whose result is the script's."""
         engine = self.engine
+        if call.method == "executemany":
+            # An iterator can be read only once.
+            call = replace(
+                call, parameters=list(() if call.parameters is None else call.parameters)
+            )
         *earlier, last = [*split_script(sql, engine.dialect, engine.is_complete)] or [
             Statement(sql, engine.dialect)
         ]
@@ -179,10 +184,7 @@ class Router:
                 engine.transact(lambda: carry_out(engine, command, in_transaction))
             finally:
                 keeper.schema_changed()
-            keeper.verify(in_transaction)
-            keeper.after_change(
-                keeper.watchlist.concern(words_in(statement.text)).reads, in_transaction
-            )
+            keeper.after_command(words_in(statement.text), in_transaction)
             return self._present(Outcome(), call)
         keeper.verify(in_transaction)
         words = words_in(statement.text)
@@ -238,11 +240,9 @@ class Router:
                 work = partial(engine.capture.run_obstructed, statement, own, call.parameter_sets)
                 return self._present(engine.transact(work), call)
             feeds += own
-        if not any(map(engine.capture.needs_path, feeds)):
-            return self._pass_on(statement, call), None
-        return self._present(
-            engine.capture.run_on_path(statement, feeds, call.parameter_sets), call
-        )
+        if feeds and (done := engine.capture.run_with_care(statement, feeds, call.parameter_sets)):
+            return self._present(done, call)
+        return self._pass_on(statement, call), None
 
     def _write_stream(
         self, stream: Stream, statement: Statement, write: Write, call: Call

@@ -4,41 +4,13 @@ import json
 
 import pytest
 from support import ENGINE_ERRORS
+from tracking import exact, read, stored
 
 import resettable_sql as rs
 from resettable_sql._sketch import blob
 from resettable_sql._sketch.mixed import to_values
 from resettable_sql._views.folding import MAX_NETTED_ROWS
 from resettable_sql._wrapper.keeper import LOG_BOUND
-
-
-@pytest.fixture
-def tracked(db):
-    db("""
-        CREATE TABLE t (k INTEGER, g TEXT, w DOUBLE);
-        INSERT INTO t VALUES (1, 'a', 1), (1, 'a', 2), (2, 'a', 4), (1, NULL, 8), (NULL, 'n', 1);
-        CREATE MATERIALIZED VIEW v AS
-            SELECT g, robust_card_sketch(k) AS n, robust_sum_sketch(k, w) AS s FROM t GROUP BY g
-    """)
-    return db
-
-
-def exact(db):
-    rows = db.raw(
-        "SELECT g, count(DISTINCT k), coalesce(sum(CASE WHEN k IS NOT NULL THEN w END), 0) "
-        "FROM t GROUP BY g"
-    )
-    return {g: (n, s) for g, n, s in rows}
-
-
-def read(run):
-    return {g: (n, s) for g, n, s in run("SELECT g, robust_estimate(n), robust_estimate(s) FROM v")}
-
-
-def stored(db):
-    """What the state table holds, read around the wrapper."""
-    rows = db.raw("SELECT g, n_estimate, s_estimate FROM v_estimates")
-    return {g: (n, s) for g, n, s in rows}
 
 
 @pytest.mark.parametrize(

@@ -127,9 +127,14 @@ class DuckCapture(Capture):
     def needs_path(self, feed: Feed) -> bool:
         return self._engine.rows("SELECT current_database()") != [(feed.source.database,)]
 
-    def run_on_path(
+    def run_with_care(
         self, statement: Statement, feeds: Sequence[Feed], parameter_sets: Sequence[Any]
-    ) -> Outcome:
+    ) -> Outcome | None:
+        # execute() commits a write in a WITH clause only once its rows are read.
+        if not (
+            any(write.nested for write in statement.writes) or any(map(self.needs_path, feeds))
+        ):
+            return None
         with self._on_path(feeds):
             named = (with_named_parameters(statement, given) for given in parameter_sets)
             return _outcome(
@@ -146,6 +151,14 @@ class DuckCapture(Capture):
         [(path, *default)] = engine.rows(
             "SELECT current_setting('search_path'), current_database(), current_schema()"
         )
+        for feed in feeds:
+            twin = engine.locate([feed.log.schema, feed.log.name])
+            if twin and twin.name.database != feed.log.database:
+                raise StatementError(
+                    f"The databases {twin.name.database} and {feed.log.database} are copies of "
+                    f"one file, so the triggers of {feed.view.name} would mix them up. "
+                    f"Run USE {engine.quote(feed.log.database)} first."
+                )
         wider = [path or ".".join(map(engine.quote, default)), *places]
         engine.rows(f"SET search_path = {literal(','.join(wider))}")
         try:

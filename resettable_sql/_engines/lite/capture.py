@@ -141,16 +141,20 @@ class LiteCapture(Capture):
     def _create_probe(self, feed: Feed) -> None:
         engine, probe = self._engine, feed.private("intact")
         on_source = f"tbl_name = {literal(feed.source.name)} COLLATE NOCASE"
-        unique = f"type = 'index' AND {on_source} AND sql LIKE 'CREATE UNIQUE%'"
+        # A unique index that the triggers do not know lets REPLACE delete rows unseen. A trigger
+        # that is newer than ours runs before them, and can stop them with RAISE.
+        risky = (
+            f"{on_source} AND (type = 'index' AND sql LIKE 'CREATE UNIQUE%' "
+            "OR type = 'trigger' AND name NOT GLOB '_rs_*')"
+        )
         master = f"{engine.quote(feed.source.database)}.sqlite_master"
-        known = [literal(sql) for (sql,) in engine.rows(f"SELECT sql FROM {master} WHERE {unique}")]
-        # A unique index that the triggers do not know lets REPLACE delete rows unseen.
+        known = [literal(sql) for (sql,) in engine.rows(f"SELECT sql FROM {master} WHERE {risky}")]
         engine.replace_view(
             probe,
             f"SELECT {len(_TRIGGERS)} = (SELECT count(*) FROM sqlite_master "
             f"WHERE {_triggers_of(feed)} AND {on_source}) "
             "AND NOT EXISTS (SELECT 1 FROM sqlite_master "
-            f"WHERE {unique} AND sql NOT IN ({', '.join(known)})) AS intact",
+            f"WHERE {risky} AND sql NOT IN ({', '.join(known)})) AS intact",
         )
 
     def renamed_source(self, feed: Feed) -> Name | None:
