@@ -63,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
 def _check_plot(path: Path) -> None:
     """Refuse now what would fail after a minute's work."""
     if find_spec("matplotlib") is None:
-        raise InputError("--plot needs matplotlib. Run: pip install 'resettable-sql[plot]'")
+        raise InputError("--plot needs matplotlib. Run: pip install matplotlib")
     from .._attacks import plot
 
     if path.suffix[1:].lower() not in plot.formats():

@@ -69,4 +69,4 @@ def test_a_missing_matplotlib_is_found_before_the_run(monkeypatch, capsys):
     monkeypatch.setattr(attack, "find_spec", lambda name: None)
     with pytest.raises(SystemExit, match="2"):
         attack.main(["--plot", "a.png"])
-    assert "resettable-sql[plot]" in capsys.readouterr().err
+    assert "pip install matplotlib" in capsys.readouterr().err

@@ -1,0 +1,8 @@
+"""`python -m resettable_sql` is the `resettable-sql` command."""
+
+import sys
+
+from ._cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""The `resettable-sql` command."""
