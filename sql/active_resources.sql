@@ -25,4 +25,5 @@ UPDATE machines SET state = 'stopped' WHERE id % 10 = 0;
 UPDATE machines SET gigabytes = 16 WHERE gigabytes > 16;
 DELETE FROM machines WHERE id < 2000;
 
+-- East has 6,480 left, with 88,128 gigabytes. West has 720, with 9,792.
 SELECT region, running, memory FROM active ORDER BY region;

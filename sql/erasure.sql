@@ -13,7 +13,7 @@ INSERT INTO visits VALUES
 -- Three users in DE and four in FR. A sketch is exact until it passes its capacity.
 SELECT country, robust_card_estimate(users) AS users FROM reach ORDER BY country;
 
--- User 3 leaves both countries. User 99 never came, which does no harm.
+-- User 1 leaves DE, and user 3 both countries. User 99 never came, which does no harm.
 CREATE TABLE erasure_requests (user_id BIGINT);
 INSERT INTO erasure_requests VALUES (1), (3), (99);
 DELETE FROM visits WHERE user_id IN (SELECT user_id FROM erasure_requests);
