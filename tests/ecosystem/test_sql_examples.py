@@ -11,12 +11,12 @@ from resettable_sql._cli.main import main
 EXAMPLES = Path(__file__).parents[2] / "sql"
 
 
-@pytest.fixture(params=["duckdb", "sqlite"])
-def results_of(request, capsys):
+@pytest.fixture
+def results_of(engine, capsys):
     """The rows of each query in an example."""
 
     def run(name):
-        code = main(["--engine", request.param, "--format", "json", "-f", str(EXAMPLES / name)])
+        code = main(["--engine", engine, "--format", "json", "-f", str(EXAMPLES / name)])
         out, err = capsys.readouterr()
         assert (code, err) == (0, "")
         results = json.loads("[" + out.replace("]\n[", "],[") + "]")
