@@ -11,7 +11,6 @@ QUIET_SECONDS = 1.0
 
 
 def with_progress(chunks: Iterable[list[Column]], label: str) -> Iterator[list[Column]]:
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     started, rows, bar = time.monotonic(), 0, None
     with ExitStack() as cleanup:
         for chunk in chunks:
@@ -19,8 +18,19 @@ def with_progress(chunks: Iterable[list[Column]], label: str) -> Iterator[list[C
             rows += len(chunk[0])
             if bar is not None:
                 bar.update(len(chunk[0]))
-            elif watched and time.monotonic() - started >= QUIET_SECONDS:
+            elif time.monotonic() - started >= QUIET_SECONDS and _watched():
                 from tqdm import tqdm  # most statements end before they need it
 
                 bar = tqdm(desc=label, initial=rows, unit=" rows", unit_scale=True, leave=False)
                 cleanup.callback(bar.close)
+
+
+def _watched() -> bool:
+    """Whether standard error is a terminal or a notebook's cell."""
+    kernel = sys.modules.get("ipykernel.iostream")
+    if kernel is not None and isinstance(sys.stderr, kernel.OutStream):
+        return True
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):  # it is missing, closed, or an adapter for a logger
+        return False
