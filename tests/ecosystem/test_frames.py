@@ -1,0 +1,125 @@
+"""pandas and Polars read and write through the wrapper."""
+
+import duckdb
+import pandas as pd
+import polars as pl
+import pytest
+
+import resettable_sql as rs
+
+pytestmark = pytest.mark.filterwarnings("ignore:pandas only supports SQLAlchemy")
+
+VISITS = {"who": ["ana", "ben", "ana", None, "cy"], "country": ["DE", "DE", "DE", "FR", "FR"]}
+REACH = "SELECT country, s_estimate FROM reach_estimates ORDER BY country"
+COUNTED = [("DE", 2), ("FR", 1)]
+SOURCES = pytest.mark.parametrize("source", ["TABLE", "STREAM"])
+
+
+def track(db, source="TABLE"):
+    db(f"""CREATE {source} visits (who TEXT, country TEXT);
+        CREATE MATERIALIZED VIEW reach AS
+        SELECT country, robust_card_sketch(who) AS s FROM visits GROUP BY country""")
+
+
+def fill(db, source="TABLE"):
+    track(db, source)
+    db.con.executemany("INSERT INTO visits VALUES (?, ?)", pl.DataFrame(VISITS).iter_rows())
+
+
+def rows(frame):
+    return list(frame.itertuples(index=False, name=None))
+
+
+@SOURCES
+def test_read_sql(db, source):
+    fill(db, source)
+    frame = pd.read_sql(REACH, db.con)
+    assert (list(frame), rows(frame)) == (["country", "s_estimate"], COUNTED)
+    assert list(map(rows, pd.read_sql(REACH, db.con, chunksize=1))) == [[row] for row in COUNTED]
+    one = "SELECT robust_estimate(s) FROM reach WHERE country = ?"
+    assert rows(pd.read_sql(one, db.con, params=["FR"])) == [(1,)]
+
+
+@SOURCES
+def test_read_database(db, source):
+    fill(db, source)
+    frame = pl.read_database(REACH, db.con)
+    assert frame.schema == {"country": pl.String, "s_estimate": pl.Float64}
+    assert frame.rows() == COUNTED
+    batches = pl.read_database(REACH, db.con, iter_batches=True, batch_size=1)
+    assert [batch.rows() for batch in batches] == [[row] for row in COUNTED]
+    one = "SELECT robust_estimate(s) FROM reach WHERE country = ?"
+    assert pl.read_database(one, db.con, execute_options={"parameters": ["FR"]}).item() == 1
+
+
+@pytest.mark.parametrize("read", [pd.read_sql, pl.read_database])
+def test_an_error_reaches_the_reader_as_it_is(db, read):
+    fill(db, "STREAM")
+    with pytest.raises(rs.StatementError, match="visits is a stream"):
+        read("SELECT * FROM visits", db.con)
+    assert db(REACH) == COUNTED
+
+
+@SOURCES
+@pytest.mark.parametrize("method", [None, "multi"])
+def test_to_sql_appends(db, source, method):
+    track(db, source)
+    frame = pd.DataFrame(VISITS)[["country", "who"]]
+    options = {"if_exists": "append", "index": False, "method": method, "chunksize": 2}
+    assert frame.to_sql("visits", db.con, **options) == 5
+    db.reopen()
+    assert db(REACH) == COUNTED
+
+
+def test_to_sql_replaces_the_rows_but_not_a_tracked_table(db):
+    fill(db)
+    frame = pd.DataFrame({"who": ["dee"], "country": ["IT"]})
+    with pytest.raises(rs.StatementError, match="visits is the source of reach"):
+        frame.to_sql("visits", db.con, if_exists="replace", index=False)
+    assert db(REACH) == COUNTED
+    frame.to_sql("visits", db.con, if_exists="delete_rows", index=False)
+    assert db(REACH) == [("IT", 1)]
+
+
+def test_relations_and_results_become_frames(duck):
+    fill(duck)
+    assert rows(duck.con.sql(REACH).df()) == COUNTED
+    assert rows(duck.con.execute(REACH).df()) == COUNTED
+    assert duck.con.sql(REACH).pl().rows() == COUNTED
+    assert duck.con.sql(REACH).pl(lazy=True).collect().rows() == COUNTED
+
+
+def test_a_relation_that_outlives_a_write_is_pending_and_not_stale(duck):
+    fill(duck)
+    relation = duck.con.sql("SELECT s_estimate, pending FROM reach_estimates WHERE country = 'FR'")
+    duck("INSERT INTO visits VALUES ('dee', 'FR')")
+    assert relation.pl().rows() == [(None, True)]
+    duck.con.sync()
+    assert relation.pl().rows() == [(2, False)]
+
+
+@SOURCES
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame, pl.LazyFrame])
+def test_frames_are_found_by_name(duck, source, kind):
+    track(duck, source)
+    arrivals, erased = kind(VISITS), kind({"who": ["ana"]})  # noqa: F841
+    duck.con.execute("INSERT INTO visits BY NAME FROM arrivals")
+    assert duck(REACH) == COUNTED
+    duck.con.execute("DELETE FROM visits WHERE who IN (FROM erased)")
+    assert duck(REACH) == [("DE", 1), ("FR", 1)]
+
+
+def test_append_reaches_a_table_and_is_refused_by_a_stream(duck):
+    track(duck)
+    duck.con.append("visits", pd.DataFrame(VISITS))
+    assert duck(REACH) == COUNTED
+    duck("CREATE STREAM clicks (who TEXT, country TEXT)")
+    with pytest.raises((duckdb.Error, rs.Error), match="clicks"):
+        duck.con.append("clicks", pd.DataFrame(VISITS))
+
+
+def test_a_column_of_blobs_becomes_sketches(db):
+    fill(db)
+    frame = pd.read_sql("SELECT s FROM reach ORDER BY country", db.con)
+    shown = frame.s.map(rs.Sketch.from_bytes).to_string(index=False)
+    assert shown.splitlines() == ["<Sketch card: 2, exact>", "<Sketch card: 1, exact>"]
