@@ -97,6 +97,10 @@ class Engine(ABC):
         """
 
     @abstractmethod
+    def only_if(self, aggregation: str, condition: str) -> str:
+        """The row of an ungrouped query, which is not computed unless the condition holds."""
+
+    @abstractmethod
     def weight(self, expression: str) -> str:
         """The expression as a weight."""
 
@@ -268,8 +272,8 @@ class Capture(ABC):
         """Whether the triggers are all there, and so see every write."""
 
     @abstractmethod
-    def intact_sql(self, feed: Feed) -> str:
-        """The same question as SQL for a stored view."""
+    def state_query(self, feed: Feed, stored: bool = False) -> str:
+        """A query whose one value, `_rs_state`, is the view's State."""
 
     def renamed_source(self, feed: Feed) -> Name | None:
         """The table that now has the triggers, if another client renamed it."""

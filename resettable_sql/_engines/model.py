@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import IntEnum, StrEnum
 from typing import Any, NamedTuple
 
 from .._sql.lexer import fold_case
@@ -38,6 +38,14 @@ class Change(IntEnum):
     REBUILD = 3
     # The transaction that wrote this cannot see every committed row, so a later one must rebuild.
     REBUILD_LATER = 4
+
+
+class State(StrEnum):
+    """How a view's stored sketches stand to its table. The listing shows these words."""
+
+    CURRENT = "current"
+    PENDING = "pending"
+    UNTRACKED = "untracked"
 
 
 def marking(log: str, change: Change) -> str:

@@ -1,7 +1,7 @@
 """The SQL views that readers use: the view itself, its estimates, and the listing."""
 
 from .._engines.base import Engine
-from .._engines.model import Name
+from .._engines.model import Name, State
 from .._sql.lexer import literal
 from .catalog import Catalog
 from .definition import View
@@ -69,46 +69,44 @@ def _never_stale(
     rows = f"SELECT {', '.join(groups + stored)} FROM {engine.local(view.state)}"
     if not view.on_table:
         return f"SELECT {', '.join(items)} FROM ({rows})"
-    source = engine.capture.source_rows(feed, stored=True)
+    # The gate is joined to the source itself. Were it only above the aggregate, DuckDB would scan
+    # the table for each read and then drop the result.
+    behind = f"_rs_state <> '{State.CURRENT}'"
+    source = f" CROSS JOIN {engine.capture.source_rows(feed, stored=True)}"
+    rescan = f"SELECT {', '.join(feed.group_names + fresh)} FROM _rs_gate"
     if groups:
-        source += f" GROUP BY {', '.join(feed.group_names)}"
+        rescan += f"{source} WHERE {behind} GROUP BY {', '.join(feed.group_names)}"
     elif fresh[0] == "NULL":
-        source = "(SELECT 1)"
-    rescan = f"SELECT {', '.join(feed.group_names + fresh)} FROM {source}"
+        rescan += f" WHERE {behind}"
+    else:
+        rescan = engine.only_if(
+            f"{rescan}{source} WHERE {behind}", f"(SELECT {behind} FROM _rs_gate)"
+        )
     # Decided once, since on SQLite the reader's own connection may write between the branches.
-    gate = f"_rs_behind AS MATERIALIZED (SELECT 1 WHERE {_behind(engine, view)})"
-    behind = "EXISTS (SELECT 1 FROM _rs_behind)"
     return (
-        f"WITH {gate} SELECT {', '.join(items)} FROM ({rows} WHERE NOT {behind} "
-        f"UNION ALL SELECT * FROM ({rescan}) WHERE {behind})"
+        f"WITH _rs_gate AS MATERIALIZED ({engine.capture.state_query(feed, stored=True)}) "
+        f"SELECT {', '.join(items)} FROM ({rows}, _rs_gate WHERE NOT {behind} UNION ALL {rescan})"
     )
-
-
-def _behind(engine: Engine, view: View) -> str:
-    log = engine.local(view.feed.log)
-    return f"EXISTS (SELECT 1 FROM {log}) OR NOT ({engine.capture.intact_sql(view.feed)})"
 
 
 def listing_query(engine: Engine, catalog: Catalog) -> str:
     """One row for each stream, and for each sketch of each view."""
     blank = ", ".join(f"CAST(NULL AS {kind}) AS {name}" for name, kind in _LISTING_COLUMNS.items())
-    rows = []
+    rows, current = [], literal(State.CURRENT)
     for stream in catalog.streams:
         known = [literal(text) for text in (stream.name.schema, stream.name.name, "stream")]
-        rows.append([*known, *["NULL"] * 7, "'current'"])
+        rows.append([*known, *["NULL"] * 7, current])
     for view in catalog.views:
-        table, state, behind = engine.local(view.state), "'current'", "1 = 0"
+        table, state = engine.local(view.state), current
         if view.on_table:
-            behind, intact = _behind(engine, view), engine.capture.intact_sql(view.feed)
-            lag = f"CASE WHEN {intact} THEN 'pending' ELSE 'untracked' END"
-            state = f"CASE WHEN {behind} THEN {lag} ELSE {state} END"
+            state = f"({engine.capture.state_query(view.feed, stored=True)})"
         for i, measure in enumerate(view.definition.measures):
             texts = (*view.name[1:], "view", view.source.name, measure.label, measure.statistic)
             worst = (
                 f"CASE WHEN count(s{i}_epsilon) = count(*) THEN coalesce(max(s{i}_epsilon), 0) END"
             )
             figures = (
-                f"CASE WHEN NOT ({behind}) THEN (SELECT {figure} FROM {table}) END"
+                f"CASE WHEN {state} = {current} THEN (SELECT {figure} FROM {table}) END"
                 for figure in ("count(*)", worst)
             )
             settings = str(measure.capacity), literal(measure.noise)

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from .._engines.base import Engine
-from .._engines.model import Change
+from .._engines.model import Change, State
 from ..errors import Error
 from .catalog import Catalog, catalog_table
 from .definition import View
@@ -36,12 +36,17 @@ def _repair(engine: Engine, view: View) -> View | None:
 
 def catch_up_for_read(engine: Engine, view: View, in_user_transaction: bool) -> bool:
     """The same, only if it costs the reader nothing: the view can always answer from its table."""
+    state = State.UNTRACKED  # also if the log is gone
+    with suppress(engine.Error):
+        [(state,)] = engine.rows(engine.capture.state_query(view.feed))
+    if state == State.CURRENT:
+        return False
     with suppress(Error, engine.Error), engine.impatient():
+        if state == State.UNTRACKED:
+            return not in_user_transaction and catch_up(engine, view, False, wait=False)
         if not in_user_transaction:
-            return catch_up(engine, view, in_user_transaction, wait=False)
-        catalog = catalog_table(engine, view.name.database)
-        behind = engine.capture.intact(view.feed) and logged_rows(engine, view)
-        if behind and engine.can_fold_here(catalog, view.feed):
+            engine.transact(lambda: fold(engine, view, in_user_transaction), wait=False)
+        elif engine.can_fold_here(catalog_table(engine, view.name.database), view.feed):
             with engine.recoverable():
                 fold(engine, view, in_user_transaction)
     return False

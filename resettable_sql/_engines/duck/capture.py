@@ -13,7 +13,7 @@ from ..._sql.statements import Statement, Write
 from ...errors import InputError, StatementError
 from ..base import Capture, Engine
 from ..messages import tagged_text
-from ..model import Change, Feed, Name, Outcome, marking
+from ..model import Change, Feed, Name, Outcome, State, marking
 from .types import IS_THE_TABLE
 from .upserts import KeyedUpsert
 
@@ -105,10 +105,20 @@ class DuckCapture(Capture):
     def intact(self, feed: Feed) -> bool:
         return len(self._triggers(feed)) == len(_EVENTS)
 
-    def intact_sql(self, feed: Feed) -> str:
-        # A view cannot name its own database, so each attached copy of the log needs its triggers.
-        copies = f"SELECT count(*) FROM duckdb_tables() WHERE table_name = '{feed.log.name}'"
-        return f"(SELECT count(*) {_triggers_of(feed)}) = {len(_EVENTS)} * ({copies})"
+    def state_query(self, feed: Feed, stored: bool = False) -> str:
+        # One aggregate over a union is planned in a third of the time of three subqueries.
+        due, found = f"SELECT {len(_EVENTS)}", f"SELECT -1 {_triggers_of(feed)}"
+        if stored:
+            # A view cannot name its own database, so each attached copy of the log needs triggers.
+            due += f" FROM duckdb_tables() WHERE table_name = '{feed.log.name}'"
+        else:
+            found += f" AND database_name = {literal(feed.source.database)}"
+        log = (self._engine.local if stored else self._engine.qualified)(feed.log)
+        return (
+            f"SELECT CASE WHEN sum(n) <> 0 THEN '{State.UNTRACKED}' "
+            f"WHEN count(n) < count(*) THEN '{State.PENDING}' ELSE '{State.CURRENT}' END "
+            f"AS _rs_state FROM (SELECT NULL AS n FROM {log} UNION ALL {due} UNION ALL {found})"
+        )
 
     def first_reader(self, feed: Feed) -> Engine:
         # Since the COMMENT nobody can commit to the table, but someone may have just before it.
@@ -224,8 +234,7 @@ def _outcome(statement: Statement, results: list[Any]) -> Outcome:
 
 
 def _triggers_of(feed: Feed) -> str:
-    names = ", ".join(f"'{feed.private(event).name}'" for event in _EVENTS)
-    return f"FROM duckdb_triggers() WHERE trigger_name IN ({names})"
+    return f"FROM duckdb_triggers() WHERE starts_with(trigger_name, '{feed.private('').name}')"
 
 
 def _unshadowed(feed: Feed) -> str:
@@ -234,12 +243,13 @@ def _unshadowed(feed: Feed) -> str:
     refusal = StatementError(
         f"A temporary table hides {name}, the source of {feed.view.name}. Drop or rename it."
     )
-    hidden = (
-        f"EXISTS (SELECT 1 FROM duckdb_tables() WHERE temporary AND lower(table_name) = "
-        f"lower({literal(name)}) UNION ALL SELECT 1 FROM duckdb_views() WHERE temporary "
-        f"AND lower(view_name) = lower({literal(name)}))"
+    hiding = " UNION ALL ".join(
+        f"SELECT 1 FROM duckdb_{kind}s() "
+        f"WHERE database_name = 'temp' AND lower({kind}_name) = lower({literal(name)})"
+        for kind in ("table", "view")
     )
-    return f"(SELECT CASE WHEN {hidden} THEN error({literal(tagged_text(refusal))}) ELSE true END)"
+    verdict = f"CASE WHEN count(*) > 0 THEN error({literal(tagged_text(refusal))}) ELSE true END"
+    return f"(SELECT {verdict} FROM ({hiding}))"
 
 
 def _old_storage(database: str) -> StatementError:

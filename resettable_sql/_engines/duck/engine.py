@@ -106,6 +106,9 @@ class DuckEngine(Engine):
         tests = " AND ".join(self.equal(f"_rs_q.{name}", f"{alias}.{name}") for name in columns)
         return f"EXISTS (SELECT 1 FROM ({query}) AS _rs_q WHERE {tests})"
 
+    def only_if(self, aggregation: str, condition: str) -> str:
+        return f"{aggregation} HAVING {condition}"
+
     def weight(self, expression: str) -> str:
         return f"CAST(({expression}) AS DOUBLE)"
 

@@ -5,7 +5,7 @@ functions that take keys are temporary macros, which pass those facts to a priva
 """
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 from functools import cache, partial
 from typing import Any
@@ -23,12 +23,6 @@ from ...errors import Error, InputError
 from ..messages import tagged
 from .types import COLLATED, as_keys, unfit_key_type
 
-_ARROW_TYPES = {
-    "BLOB": pa.large_binary(),
-    "DOUBLE": pa.float64(),
-    "VARCHAR": pa.string(),
-    "BIGINT": pa.int64(),
-}
 _registering = threading.Lock()
 
 
@@ -38,10 +32,10 @@ def register(raw: Any) -> None:
         session = raw.cursor()
         probe = session.execute(f"SELECT json_serialize_plan('SELECT {BUILD}(1)')").fetchall()
         if '"error":true' in probe[0][0][:20]:
-            for name, call, returns, draws_coins in _udfs():
+            for name, call, returns, updates in _udfs():
                 session.create_function(
-                    name, call, None, returns, type="arrow", null_handling="special",
-                    side_effects=draws_coins,
+                    name, call, None, returns, type="arrow" if updates else "native",
+                    null_handling="special", side_effects=updates,
                 )  # fmt: skip
         session.close()
     create_macros(raw)
@@ -110,33 +104,44 @@ def _takes_keys(function: Function) -> bool:
 
 
 @cache
-def _udfs() -> list[tuple[str, Callable[..., Column], str, bool]]:
+def _udfs() -> list[tuple[str, Callable[..., Any], str, bool]]:
     """Cached for the life of the process: DuckDB calls them after their connection is gone."""
-    udfs = [(BUILD, _vectorised(_build, "BLOB"), "BLOB", True)]
+    udfs = [(BUILD, _on_arrow(_build), "BLOB", True)]
     for function in FUNCTIONS:
         name, call = function.name, partial(function)
         if _takes_keys(function):
             name, call = f"_rs_{name}", partial(_call_with_keys, function)
-        udfs.append((name, _vectorised(call, function.returns), function.returns, function.updates))
+        # Arrow keeps lists as columns, but costs each query most of a millisecond.
+        udf = _on_arrow(call) if function.updates else _on_values(call)
+        udfs.append((name, udf, function.returns, function.updates))
     return udfs
 
 
-def _vectorised(call: Callable[..., Any], returns: str) -> Callable[..., Column]:
-    def udf(*columns: Column) -> Column:
+def _on_values(call: Callable[..., Any]) -> Callable[..., Any]:
+    def udf(*values: Any) -> Any:
         try:
-            rows = zip(*map(_cells, columns), strict=True) if columns else [()]
-            return pa.array([call(*row) for row in rows], _ARROW_TYPES[returns])
+            return call(*(float(v) if isinstance(v, Decimal) else v for v in values))
         except Error as error:
             raise tagged(error) from None
 
     return udf
 
 
-def _cells(column: Column) -> Iterator[Any] | Sequence[Any]:
+def _on_arrow(call: Callable[..., Any]) -> Callable[..., Column]:
+    on_values = _on_values(call)
+
+    def udf(*columns: Column) -> Column:
+        rows = zip(*map(_cells, columns), strict=True) if columns else [()]
+        return pa.array([on_values(*row) for row in rows], pa.large_binary())
+
+    return udf
+
+
+def _cells(column: Column) -> Iterable[Any]:
     """Lists stay in Arrow, and the rest become Python values."""
     if hasattr(column.type, "value_field"):
         return (cell.values for cell in contiguous(column))
-    return [float(cell) if isinstance(cell, Decimal) else cell for cell in column.to_pylist()]
+    return list(column.to_pylist())
 
 
 def _build(

@@ -11,7 +11,7 @@ from ..._sql.lexer import fold_case, literal
 from ...errors import InputError, StatementError
 from ..base import Capture
 from ..messages import tagged_text
-from ..model import Change, Feed, Name, marking
+from ..model import Change, Feed, Name, State, marking
 
 if TYPE_CHECKING:
     from .engine import LiteEngine
@@ -135,8 +135,13 @@ class LiteCapture(Capture):
         exists = engine.locate([probe.database, probe.name])
         return bool(exists and engine.rows(f"SELECT * FROM {engine.qualified(probe)}")[0][0])
 
-    def intact_sql(self, feed: Feed) -> str:
-        return f"(SELECT intact FROM {self._engine.local(feed.private('intact'))})"
+    def state_query(self, feed: Feed, stored: bool = False) -> str:
+        named = self._engine.local if stored else self._engine.qualified
+        return (
+            f"SELECT CASE WHEN NOT intact THEN '{State.UNTRACKED}' "
+            f"WHEN EXISTS (SELECT 1 FROM {named(feed.log)}) THEN '{State.PENDING}' "
+            f"ELSE '{State.CURRENT}' END AS _rs_state FROM {named(feed.private('intact'))}"
+        )
 
     def _create_probe(self, feed: Feed) -> None:
         engine, probe = self._engine, feed.private("intact")

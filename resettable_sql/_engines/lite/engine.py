@@ -101,6 +101,10 @@ class LiteEngine(Engine):
             for name in columns
         )
 
+    def only_if(self, aggregation: str, condition: str) -> str:
+        # HAVING without GROUP BY in a view would break older clients, and their ALTER TABLE.
+        return f"SELECT * FROM ({aggregation}) WHERE {condition}"
+
     def weight(self, expression: str) -> str:
         return f"({expression})"
 
