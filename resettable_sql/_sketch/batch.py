@@ -10,15 +10,17 @@ from pyarrow import types
 
 from ..errors import InputError
 from .alignment import aligned
-from .arrays import Column, Floats, as_mask
+from .arrays import Column, Floats, Indices, as_mask
 from .keys import canonical, contiguous
-from .matching import distinct, match
+from .matching import distinct, sums_by_key
 from .randomness import Coins
 from .statistics import Statistic
 
 # Sums of any number of such weights, times any rate, stay finite.
 MAX_WEIGHT = 1e100
 WEIGHT_RULE = "A weight must be a number from 0 to 1e100. Filter out or correct such rows."
+# Up to this ratio of the largest to the mean, rows are drawn evenly and then rejected by weight.
+_EVEN_ENOUGH = 3
 
 
 class Batch(Protocol):
@@ -104,34 +106,35 @@ class Rows:
         keys, codes = distinct(self.keys)
         if not self.statistic.weighted:
             return Rows(self.statistic, keys, None)
-        return Rows(self.statistic, keys, _sums(codes, self.weights, len(keys)))
+        totals = np.bincount(codes, self.weights, len(keys)).astype(np.float64, copy=False)
+        return Rows(self.statistic, keys, totals)
 
     def collected(self) -> "Rows":
         return self
 
     def candidates(self, rate: float, coins: Coins) -> Column:
         # Independent Poisson counts are a Poisson total spread in proportion, so only hits cost.
-        points = np.sort(coins.random(coins.poisson(rate * self.mass)))
         if self.weights is None:
-            rows = (points * self.size).astype(np.intp)
-        else:
-            edges = np.cumsum(self._masses)
-            rows = edges.searchsorted(points * edges[-1:].sum(), side="right")
+            return self.keys.take(self._any_rows(rate * self.mass, coins))
+        most = float(self._masses.max(initial=0.0))
+        if most * self.size <= _EVEN_ENOUGH * self.mass:
+            rows = self._any_rows(rate * most * self.size, coins)
+            return self.keys.take(rows[coins.random(len(rows)) * most < self._masses.take(rows)])
+        points = np.sort(coins.random(coins.poisson(rate * self.mass)))
+        edges = np.cumsum(self._masses)
+        rows = edges.searchsorted(points * edges[-1], side="right")
         return self.keys.take(np.minimum(rows, self.size - 1))
 
+    def _any_rows(self, mean: float, coins: Coins) -> Indices:
+        return np.sort(coins.integers(max(self.size, 1), size=coins.poisson(mean)))
+
     def totals(self, keys: Column) -> tuple[Floats, Floats]:
-        codes, hits, hit_codes = match(*aligned(keys, self.keys))
+        wanted, rows = aligned(keys, self.keys)
         if self.weights is None:
-            counts = _sums(hit_codes, None, len(keys))[codes]
+            [counts] = sums_by_key(wanted, rows, [None])
             return counts, counts * self.statistic(np.ones(1))
-        return (
-            _sums(hit_codes, self.weights[hits], len(keys))[codes],
-            _sums(hit_codes, self._masses[hits], len(keys))[codes],
-        )
-
-
-def _sums(codes: np.ndarray, weights: Floats | None, count: int) -> Floats:
-    return np.bincount(codes, weights, count).astype(np.float64, copy=False)
+        gains, masses = sums_by_key(wanted, rows, [self.weights, self._masses])
+        return gains, masses
 
 
 def weight_values(weights: Column) -> Floats:

@@ -1,18 +1,20 @@
 """Finding equal keys. Hashes only narrow the search; equality is always decided on the keys."""
 
+from collections.abc import Sequence
+from contextlib import suppress
+
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 from pyarrow import types
 
-from .arrays import Column, Indices, as_mask, fixed_width_values
+from .arrays import Column, Floats, Indices, as_mask
+from .fingerprints import Words, fingerprints, speller_for
+from .word_index import WordIndex
 
-Words = NDArray[np.uint64]
-
-_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
-_FILTER_BITS = 21
-# Rows hashed at a time, so that NumPy's temporaries stay in the cache.
-_BLOCK = 1 << 15
+# Rows looked up at a time, so that NumPy's temporaries stay in the cache.
+_BLOCK = 1 << 16
+# Arrow's hash table is quicker for a few keys, and smaller for very many rows of few keys.
+_INDEXED_SIZES = range(1 << 12, 1 << 19)
 
 
 def identify(keys: Column) -> tuple[Indices, int]:
@@ -40,98 +42,64 @@ def identify(keys: Column) -> tuple[Indices, int]:
 
 def distinct(keys: Column) -> tuple[Column, Indices]:
     """The distinct keys, and each row's position among them."""
+    if len(keys) in _INDEXED_SIZES and not keys.null_count:
+        with suppress(_SharedFingerprintError):
+            places = _KeyIndex(keys).places
+            chosen = np.flatnonzero(places == np.arange(len(keys)))
+            numbers = np.empty(len(keys), np.intp)
+            numbers[chosen] = np.arange(len(chosen))
+            return keys.take(chosen), numbers.take(places)
     codes, count = identify(keys)
     example = np.empty(count, np.intp)
     example[codes] = np.arange(len(codes))
     return keys.take(example), codes
 
 
-def match(wanted: Column, rows: Column) -> tuple[Indices, Indices, Indices]:
-    """Join rows to wanted keys, either of which may repeat.
+def sums_by_key(wanted: Column, rows: Column, weights: Sequence[Floats | None]) -> list[Floats]:
+    """For each of `weights`, its sum over the rows that hold each wanted key. None counts rows.
 
-    Returns each wanted key's code, the positions of the matching rows, and their codes. Equal
-    keys share a code, and all codes are below len(wanted).
+    Both sides may repeat keys, and neither has a NULL.
     """
-    if len(wanted) > 4 * len(rows):
-        # A small batch against a large sample: hash only the sample keys that could match.
-        near = _possible_matches(rows, wanted)
-        near_codes, hits, hit_codes = _join(wanted.take(near), rows)
-        codes = np.full(len(wanted), len(wanted) - 1)
-        codes[near] = near_codes
-        return codes, hits, hit_codes
-    near = _possible_matches(wanted, rows)
-    codes, hits, hit_codes = _join(wanted, rows.take(near))
-    return codes, near[hits], hit_codes
+    if len(wanted) and len(wanted) + len(rows) >= _INDEXED_SIZES.start:
+        with suppress(_SharedFingerprintError):
+            return _KeyIndex(wanted).sums(rows, weights)
+    codes, count = identify(pa.concat_arrays([wanted, rows]))
+    sums = [np.bincount(codes[len(wanted) :], each, count) for each in weights]
+    return [each[codes[: len(wanted)]].astype(np.float64, copy=False) for each in sums]
 
 
-def _join(wanted: Column, rows: Column) -> tuple[Indices, Indices, Indices]:
-    all_codes, _ = identify(pa.concat_arrays([wanted, rows]))
-    codes, row_codes = all_codes[: len(wanted)], all_codes[len(wanted) :]
-    hits = np.flatnonzero(row_codes <= codes.max(initial=-1))
-    return codes, hits, row_codes[hits]
+class _SharedFingerprintError(Exception):
+    """Two different keys have one fingerprint, so the slower method must tell them apart."""
 
 
-def _possible_matches(wanted: Column, rows: Column) -> Indices:
-    """Positions of a superset of the rows whose key is wanted."""
-    if max(len(wanted), len(rows)) < 4096:
-        return np.arange(len(rows))
-    bits = min(_FILTER_BITS, len(wanted).bit_length() + 7)
-    present = np.zeros(1 << bits, np.bool_)
-    present[_slots(wanted, bits)] = True
-    passed = np.empty(len(rows), np.bool_)
-    for start in range(0, len(rows), _BLOCK):
-        slots = _slots(rows.slice(start, _BLOCK), bits)
-        present.take(slots, out=passed[start : start + _BLOCK], mode="wrap")
-    return np.flatnonzero(passed)
+class _KeyIndex:
+    def __init__(self, keys: Column) -> None:
+        self._keys, self._speller = keys, speller_for(keys)
+        self._spelling = self._speller.spell(keys)
+        self._index = WordIndex(fingerprints(self._spelling))
+        self.places = self._index.places
+        repeats = np.flatnonzero(self.places != np.arange(len(keys)))
+        self._confirm(keys, self._spelling, repeats, self.places.take(repeats))
 
+    def sums(self, rows: Column, weights: Sequence[Floats | None]) -> list[Floats]:
+        sums = np.zeros((len(weights), len(self._keys)))
+        for start in range(0, len(rows), _BLOCK):
+            block = rows.slice(start, _BLOCK)
+            spelling = self._speller.spell(block)
+            hits, places = self._index.find(fingerprints(spelling))
+            self._confirm(block, spelling, hits, places)
+            for total, each in zip(sums, weights, strict=True):
+                added = 1.0 if each is None else each[start:].take(hits, mode="wrap")
+                np.add.at(total, places, added)
+        return [total.take(self.places) for total in sums]
 
-def _slots(keys: Column, bits: int) -> Indices:
-    slots = _fingerprints(keys) * _SCRAMBLE
-    slots >>= np.uint64(64 - bits)
-    return slots.view(np.int64)
-
-
-def _fingerprints(keys: Column) -> Words:
-    """A word for each key, equal for equal keys and usually different otherwise."""
-    words: Words
-    if keys.null_count == len(keys):
-        return np.zeros(len(keys), np.uint64)
-    if types.is_struct(keys.type):
-        words = np.zeros(len(keys), np.uint64)
-        for member in keys.flatten():
-            words = _folded(words, _fingerprints(member))
-    elif types.is_large_string(keys.type) or types.is_large_binary(keys.type):
-        words = _byte_fingerprints(keys)
-    elif keys.type.byte_width == 16:
-        words = fixed_width_values(keys, "V16").view(np.uint64)[::2]
-    else:
-        words = fixed_width_values(keys, f"u{keys.type.byte_width}").astype(np.uint64, copy=False)
-    return words * as_mask(keys.is_valid()) if keys.null_count else words
-
-
-def _folded(words: Words, more: Words) -> Words:
-    words *= _SCRAMBLE
-    words ^= words >> np.uint64(29)
-    words += more
-    return words
-
-
-def _byte_fingerprints(keys: Column) -> Words:
-    """From a key's last 8 bytes and, if it is longer than 16, its first and middle 8 too."""
-    _, offset_buffer, data = keys.buffers()
-    offsets = np.frombuffer(offset_buffer, np.int64, len(keys) + 1, keys.offset * 8)
-    first, size = int(offsets[0]), int(offsets[-1] - offsets[0])
-    padded = np.zeros(size + 16, np.uint8)
-    if size:
-        padded[8:-8] = np.frombuffer(data, np.uint8, size, first)
-    ending_at = np.ndarray(size + 9, "<u8", padded, strides=(1,))
-    ends, lengths = offsets[1:] - first, np.diff(offsets)
-    words: Words = ending_at[ends]
-    if lengths.min() < 8:
-        words >>= (np.maximum(8 - lengths, 0) * 8).view(np.uint64)
-    if lengths.max() > 16:
-        long = np.flatnonzero(lengths > 16)
-        starts, spans = ends[long] - lengths[long], lengths[long]
-        head = _folded(words[long], ending_at[starts + 8])
-        words[long] = _folded(head, ending_at[starts + 4 + spans // 2])
-    return words
+    def _confirm(self, rows: Column, spelling: list[Words], hits: Indices, places: Indices) -> None:
+        if self._speller.exact:
+            same = sum(part.shape[1] for part in spelling) == 1 or all(
+                np.array_equal(ours.take(hits, 0, mode="wrap"), held.take(places, 0, mode="wrap"))
+                for ours, held in zip(spelling, self._spelling, strict=True)
+            )
+        else:
+            same = rows.take(hits).equals(self._keys.take(places))
+        if not same:
+            raise _SharedFingerprintError

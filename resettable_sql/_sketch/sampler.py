@@ -17,7 +17,7 @@ from .arrays import Column, Floats, Indices, Mask
 from .batch import Batch, Rows
 from .counters import Counter
 from .guarantee import FILL
-from .matching import match
+from .matching import distinct, sums_by_key
 from .options import Options
 from .randomness import Coins, fresh_coins
 from .release import Release
@@ -129,10 +129,12 @@ class Sampler:
 
     def trim(self, keys: Column, values: Floats) -> None:
         """Lower keys to values that are at most their current ones."""
-        codes, hits, hit_codes = match(*aligned(self.keys, keys))
-        limits = np.full(len(codes), np.inf)
-        np.minimum.at(limits, hit_codes, values[hits])
-        limits = limits[codes]
+        if values.any():
+            keys, codes = distinct(keys)
+            values, given = np.full(len(keys), np.inf), values
+            np.minimum.at(values, codes, given)
+        named, limits = sums_by_key(*aligned(self.keys, keys), [None, values])
+        limits[named == 0] = np.inf
         if self.exact:
             self.amounts = np.minimum(self.amounts, limits)
         self._keep(limits > 0 if self.exact else self.amounts < limits)
@@ -142,7 +144,7 @@ class Sampler:
         return fresh_coins(self.options.seed, self.counter.step)
 
     def _keep(self, kept: Mask) -> None:
-        self.keys, self.amounts = self.keys.filter(kept), self.amounts[kept]
+        self._take(np.flatnonzero(kept))
 
     def _take(self, positions: Indices) -> None:
         self.keys, self.amounts = self.keys.take(positions), self.amounts[positions]
@@ -178,22 +180,29 @@ class Sampler:
         keys = pa.concat_arrays(aligned(self.keys, batch.candidates(self.rate, coins)))
         gains, masses = batch.totals(keys)
         old = len(self.amounts)
-        touched = np.flatnonzero(gains[:old])
-        kept = np.ones(len(keys), np.bool_)
+        touched = np.flatnonzero(gains[:old] > 0)
+        kept = np.ones(old, np.bool_)
         survival = self.statistic.survival(self.amounts[touched], gains[touched])
         kept[touched] = coins.random(len(touched)) < survival
         # Rows drew candidates in proportion to sum(f(w)), but their key is due f(sum(w)).
-        kept[old:] = coins.random(len(keys) - old) * masses[old:] < self.statistic(gains[old:])
-        aged = self.amounts + gains[:old] if self.statistic.weighted else self.amounts
-        self.keys = keys
-        self.amounts = np.concatenate([aged, self._birth_ages(gains[old:], coins)])
-        self._keep(kept)
+        due = coins.random(len(keys) - old) * masses[old:] < self.statistic(gains[old:])
+        stayed, born = np.flatnonzero(kept), old + np.flatnonzero(due)
+        if keys.type == pa.int64():
+            # Leaves `_sort` two runs to merge. Ties are alike until their ages are drawn.
+            born = born[np.argsort(keys.to_numpy()[born])]
+        ages = self.amounts[stayed] + (gains[stayed] if self.statistic.weighted else 0.0)
+        self.keys = keys.take(np.concatenate([stayed, born]))
+        self.amounts = np.concatenate([ages, self._birth_ages(gains[born], coins)])
         self._sort()
 
     def _sort(self) -> None:
         """Integer keys stay in order, so that the BLOB can hold the small gaps between them."""
-        if self.keys.type == pa.int64():
+        if self.keys.type != pa.int64():
+            return
+        if self.statistic.weighted:
             self._take(np.argsort(self.keys.to_numpy(), kind="stable"))
+        else:  # the amounts are all alike
+            self.keys = pa.array(np.sort(self.keys.to_numpy()))
 
     def _thin(self, rate: float, coins: Coins) -> None:
         if rate < MIN_RATE:

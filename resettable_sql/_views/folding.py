@@ -12,8 +12,7 @@ from .catalog import lock
 from .definition import View
 from .groups import Group, Groups, batched, ids_test, key_of
 
-# A log with removals and more rows than this costs about as much to net as a rebuild does. It
-# also fits in one chunk, so that every trim comes before any add.
+# A log with removals and more rows than this costs about as much to net as a rebuild does.
 MAX_NETTED_ROWS = 1 << 17
 
 

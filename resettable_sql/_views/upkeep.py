@@ -34,7 +34,7 @@ def _repair(engine: Engine, view: View) -> View | None:
         return repair(engine, current, Change.REBUILD_LATER)
 
 
-def catch_up_for_read(engine: Engine, view: View, in_user_transaction: bool) -> bool:
+def catch_up_for_read(engine: Engine, view: View) -> bool:
     """The same, only if it costs the reader nothing: the view can always answer from its table."""
     state = State.UNTRACKED  # also if the log is gone
     with suppress(engine.Error):
@@ -42,6 +42,7 @@ def catch_up_for_read(engine: Engine, view: View, in_user_transaction: bool) -> 
     if state == State.CURRENT:
         return False
     with suppress(Error, engine.Error), engine.impatient():
+        in_user_transaction = engine.in_transaction()
         if state == State.UNTRACKED:
             return not in_user_transaction and catch_up(engine, view, False, wait=False)
         if not in_user_transaction:

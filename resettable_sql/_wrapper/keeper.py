@@ -1,7 +1,7 @@
 """What one session knows of the catalog, and the folds that it owes."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 from .._engines.base import Engine
@@ -31,7 +31,7 @@ class Keeper:
         self.elsewhere: set[str] = set()
         self._dependencies: list[tuple[str, str]] = parent._dependencies if parent else []
         self._dependencies_of: object = parent._dependencies_of if parent else None
-        self._read_in_transaction = self._changed_schema = False
+        self._began = self._read_in_transaction = self._changed_schema = False
         self._owed: set[str] = set()
         self._appended = 0
 
@@ -49,6 +49,7 @@ class Keeper:
 
     def verify(self, in_transaction: bool) -> None:
         """A query on a table that is gone would abort a transaction, so one always reloads."""
+        self._began = in_transaction
         provisional = in_transaction or self._read_in_transaction
         if (
             provisional
@@ -57,12 +58,16 @@ class Keeper:
         ):
             self.reload()
 
+    @property
+    def needs_verifying(self) -> bool:
+        return self._began or self._read_in_transaction
+
     def schema_changed(self) -> None:
         Keeper.latest, self._changed_schema = object(), True
 
-    def before_read(self, views: Iterable[View], in_transaction: bool) -> None:
+    def before_read(self, views: Iterable[View]) -> None:
         for view in views:
-            if catch_up_for_read(self._engine, view, in_transaction):
+            if catch_up_for_read(self._engine, view):
                 self.schema_changed()
 
     def after_change(self, views: Iterable[View], in_transaction: bool) -> None:
@@ -80,7 +85,7 @@ class Keeper:
             return  # the command has committed, and the next statement reloads
         self.after_change(self.watchlist.concern(words).reads, in_transaction)
 
-    def after_append(self, views: list[View], rows: int) -> None:
+    def after_append(self, views: Sequence[View], rows: int) -> None:
         self._appended += rows
         if self._appended < LOG_BOUND:
             return
@@ -90,13 +95,14 @@ class Keeper:
         with suppress(self._engine.Error):
             for view in () if aside.in_transaction() else views:
                 if (size := logged_rows(aside, view)) >= LOG_BOUND:
-                    catch_up_for_read(aside, view, in_user_transaction=False)
+                    catch_up_for_read(aside, view)
                 else:
                     self._appended = max(self._appended, size)
 
     def after_boundary(self, ended: bool) -> None:
         """After a statement that began, or may have ended, a transaction."""
         self._engine.note_boundary()
+        self._began = not ended
         if not ended:
             return
         if self._changed_schema:
@@ -139,4 +145,4 @@ class Keeper:
             if engine.in_transaction():
                 engine.raw.rollback()
             self._settle()
-            self.before_read((v for v in Catalog.read(engine).views if v.on_table), False)
+            self.before_read(v for v in Catalog.read(engine).views if v.on_table)

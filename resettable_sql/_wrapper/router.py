@@ -29,6 +29,7 @@ _BEGINNINGS = {"begin", "start", "savepoint"}
 _ENDINGS = {"commit", "end", "rollback", "abort", "release"}
 _MOVES_DATABASES = {"attach", "detach", "import", "use"}
 _ALWAYS_ROUTED = _BEGINNINGS | _ENDINGS | _MOVES_DATABASES | {"prepare", "execute", "deallocate"}
+_QUERIES = {"select", "from", "with"}
 _DEFINITIONS = {"create", "alter", "drop"}
 _REMOVALS = {"delete", "update", "merge", "truncate", "replace", "conflict"}
 _SKETCHES = {aggregate_name(kind) for kind in AGGREGATES}
@@ -53,12 +54,13 @@ class Call:
 
 @dataclass(frozen=True)
 class Direct:
-    """A statement that goes straight to the engine, and may append to the logs of `feeds`."""
+    """A statement that goes to the engine as it is. It may append to logs, or read views."""
 
-    feeds: list[View]
+    feeds: Sequence[View] = ()
+    reads: Sequence[View] = ()
 
 
-_PLAIN = Direct([])
+_PLAIN = Direct()
 # The engine's result, and the row count if the result's own is not the statement's.
 Result = tuple[Any, int | None]
 
@@ -80,8 +82,10 @@ class Router:
         if self._remembered_for is not keeper.watchlist:
             self._remembered, self._remembered_for = {}, keeper.watchlist
         direct = self._direct(text) if isinstance(text, str) else _PLAIN
-        if direct is None:
+        if direct is None or (direct.reads and keeper.needs_verifying):
             return self._run_script(text, Call(handle, method, parameters, caller))
+        if direct.reads:
+            keeper.before_read(direct.reads)
         try:
             result = self.engine.run(handle, method, sql, parameters, caller)
         except self.engine.Error as error:
@@ -129,7 +133,8 @@ class Router:
             return None
         concern = watchlist.concern(words)
         if concern.reads or concern.names_other:
-            return None
+            is_query = len(statements) == 1 and statements[0].verb in _QUERIES
+            return Direct(reads=concern.reads) if is_query and not statements[0].writes else None
         if not concern.feeds:
             return _PLAIN
         if not words.isdisjoint(_REMOVALS | _DEFINITIONS):
@@ -195,7 +200,7 @@ class Router:
             statement = self._with_listing(statement)
         if statement.head[:2] == ("drop", "schema"):
             _check_schema_unused(keeper.watchlist.catalog, statement)
-        keeper.before_read(concern.reads, in_transaction)
+        keeper.before_read(concern.reads)
         try:
             result, rowcount = (
                 self._run_writes(statement, call)

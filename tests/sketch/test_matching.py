@@ -1,4 +1,4 @@
-"""Matching against a dict, on both sides of each size at which it changes method."""
+"""Matching against counts of row numbers, on both sides of each size at which it changes method."""
 
 from decimal import Decimal
 
@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from resettable_sql._sketch import mixed
+from resettable_sql._sketch import matching, mixed
 from resettable_sql._sketch.keys import canonical, tuples
-from resettable_sql._sketch.matching import distinct, identify, match
+from resettable_sql._sketch.matching import distinct, identify, sums_by_key
 
 COUNT = 6000
 
@@ -25,6 +25,9 @@ UNIVERSES = {
     "date": lambda: pa.array(np.arange(COUNT, dtype="i4")).view(pa.date32()),
     "decimal": lambda: pa.array([Decimal((n // 2) + (n % 2 << 64)) for n in range(COUNT)]),
     "text": lambda: pa.array(texts()),
+    "short text": lambda: pa.array([str(n // 3) + "\0" * (n % 3) for n in range(COUNT)]),
+    "long text": lambda: pa.array(["x" * (n % 200) + str(n) for n in range(COUNT)]),
+    "alike at both ends": lambda: pa.array(["x" * 64 + str(n) + "x" * 64 for n in range(COUNT)]),
     "tuple": lambda: tuples(
         [
             pa.array(np.arange(COUNT), mask=np.arange(COUNT) % 2 == 0),
@@ -37,30 +40,28 @@ UNIVERSES = {
         [(n, n + 0.5, str(n // 4), str(n // 4).encode())[n % 4] for n in range(COUNT)]
     ),
 }
-SIZES = [(0, 0), (0, 5000), (5000, 0), (1, 1), (40, 10), (41, 10), (4095, 4095), (4096, 4095)]
-SIZES += [(50, 4096), (4096, 1024), (4097, 1024), (5000, 1), (1, 5000), (900, 32769), (32769, 900)]
+SIZES = [(0, 0), (0, 5000), (5000, 0), (1, 1), (40, 10), (2048, 2047), (2048, 2048), (4095, 4095)]
+SIZES += [(50, 4096), (4097, 1024), (5000, 1), (1, 5000), (900, 65537), (65537, 900)]
 
 
 @pytest.mark.parametrize("kind", UNIVERSES)
-def test_match(kind):
+def test_sums_by_key(kind):
     universe, data = canonical(UNIVERSES[kind]()), np.random.default_rng(0)
     for sizes in SIZES:
         wanted, rows = (data.integers(0, min(COUNT, max(sizes) + 1), size + 3) for size in sizes)
-        codes, hits, hit_codes = match(universe.take(wanted)[3:], universe.take(rows)[3:])
-        wanted, rows = wanted[3:].tolist(), rows[3:].tolist()
-        expected, found = {key: [] for key in wanted}, {}
-        for position, key in enumerate(rows):
-            expected.get(key, []).append(position)
-        for position, code in sorted(zip(hits.tolist(), hit_codes.tolist(), strict=True)):
-            found.setdefault(code, []).append(position)
-        assert [found.get(code, []) for code in codes.tolist()] == [expected[k] for k in wanted]
-        assert len(hits) == sum(map(len, expected.values()))
-        assert codes.max(initial=-1) < len(wanted)
+        weights = data.integers(0, 1000, sizes[1]).astype(float)
+        counts, sums = sums_by_key(
+            universe.take(wanted)[3:], universe.take(rows)[3:], [None, weights]
+        )
+        wanted, rows = wanted[3:], rows[3:]
+        assert counts.tolist() == np.bincount(rows, minlength=COUNT)[wanted].tolist()
+        assert sums.tolist() == np.bincount(rows, weights, COUNT)[wanted].tolist()
 
 
 @pytest.mark.parametrize("kind", UNIVERSES)
-def test_distinct(kind):
-    picks = np.random.default_rng(1).integers(0, COUNT, 9000)
+@pytest.mark.parametrize("size", [4095, 9000])
+def test_distinct(kind, size):
+    picks = np.random.default_rng(1).integers(0, COUNT, size)
     column = canonical(UNIVERSES[kind]()).take(picks)
     keys, codes = distinct(column)
     assert len(keys) == len(set(picks.tolist()))
@@ -72,10 +73,31 @@ def test_what_lies_under_a_null_does_not_matter():
         nulls = np.arange(5000) > 0
         return tuples([pa.array(np.arange(5000)), pa.array(nulls * hidden, mask=nulls)])
 
-    assert len(match(column(1), column(2))[1]) == 5000
+    assert sums_by_key(column(1), column(2), [None])[0].tolist() == [1] * 5000
 
 
 def test_wide_tuples_do_not_overflow_their_codes():
     # With 64 members of two values after it, the first would be shifted out of a word.
     keys = tuples([pa.array([0, 1, 0])] + [pa.array([0, 0, 1])] * 64)
     assert identify(keys)[1] == 3
+
+
+@pytest.mark.parametrize("length", [0, 6, 7, 8, 15, 16, 62, 63, 64, 65, 300])
+def test_a_longer_text_is_not_taken_for_its_start(length):
+    wanted = "x" * length
+    others = [wanted + tail for tail in ("x", "\0", "\0" * 256, chr(length), "x" * 256)]
+    rows = canonical(pa.array([wanted, *others] * 1000))
+    assert sums_by_key(rows[:1], rows, [None])[0].tolist() == [1000]
+
+
+@pytest.mark.parametrize("kind", ["decimal", "text", "long text", "tuple", "mixed"])
+def test_keys_that_share_a_fingerprint_stay_apart(kind, monkeypatch):
+    monkeypatch.setattr(matching, "fingerprints", lambda words: np.zeros(len(words[0]), np.uint64))
+    keys = canonical(UNIVERSES[kind]())
+    assert len(distinct(keys)[0]) == COUNT
+    assert sums_by_key(keys[-1:], keys, [None])[0].tolist() == [1]
+
+
+def test_the_hash_changes_no_result():
+    keys = pa.array(np.random.default_rng(2).integers(0, 2**62, 5000).repeat(2))
+    assert distinct(keys)[0].equals(distinct(keys)[0])

@@ -22,11 +22,10 @@ from ..model import Busy, Feed, Located, Name, Outcome
 from . import functions
 from .capture import DuckCapture
 from .inspector import DuckInspector
+from .reading import read_chunks
 from .relation import with_translated_errors
 from .streams import DuckStreams
-from .types import as_keys
 
-CHUNK_ROWS = 1 << 20
 _FEW_ROWS = 4
 # Rows that a transaction has inserted and not yet committed have row ids from here up.
 _FIRST_UNCOMMITTED_ROWID = 36_028_797_018_960_000
@@ -65,6 +64,7 @@ class DuckEngine(Engine):
         self._caller: FrameType | None = None
         self._aside: DuckEngine | None = None
         self._replaced = Counter[str]()
+        self._is_atomic = False
         if register:
             register(raw)
         # Macros made inside a transaction go if it rolls back.
@@ -138,17 +138,7 @@ class DuckEngine(Engine):
         return _call_from(self._caller, call)
 
     def chunks(self, sql: str, numbers: int, values: Values | None = None) -> Chunks:
-        relation = self.relation(sql, values)
-        key_types = relation.types[: len(relation.types) - numbers]
-        reader = relation.to_arrow_reader(CHUNK_ROWS)
-        try:
-            for batch in reader:
-                keys = list(map(as_keys, batch.columns, key_types))
-                yield keys + batch.columns[len(keys) :]
-        except (OSError, pa.ArrowException) as error:
-            raise _engine_error(error) from None
-        finally:
-            reader.close()
+        return read_chunks(self.raw, self.relation(sql, values), numbers)
 
     @contextmanager
     def uploaded(self, columns: dict[str, str], chunks: Sequence[Chunk]) -> Iterator[str]:
@@ -207,7 +197,7 @@ class DuckEngine(Engine):
                 FROM duckdb_tables()
                 UNION ALL
                 SELECT database_name, schema_name, view_name, 'view' FROM duckdb_views()
-            ) WHERE lower(n) = lower($name)
+            ) WHERE lower(n) = lower($name) AND d <> 'system'
             ORDER BY d <> 'temp', d <> current_database(), s <> current_schema(), s <> 'main'
             """,
             {"name": parts[-1]},
@@ -261,7 +251,7 @@ class DuckEngine(Engine):
 
     def in_transaction(self) -> bool:
         try:
-            return self._transaction_id() == self._transaction_id()
+            return self._is_atomic or self._transaction_id() == self._transaction_id()
         except duckdb.TransactionException:
             return True  # open, and aborted
 
@@ -284,11 +274,15 @@ class DuckEngine(Engine):
 
     @contextmanager
     def atomic(self, user_write: bool = False) -> Iterator[None]:
-        nested = self.in_transaction()
+        nested, was_atomic = self.in_transaction(), self._is_atomic
         try:
             if not nested:
                 self.raw.begin()
-            yield
+            try:
+                self._is_atomic = True
+                yield
+            finally:
+                self._is_atomic = was_atomic
             if not nested:
                 # commit() would roll an aborted transaction back without a word.
                 self._transaction_id()
@@ -366,12 +360,3 @@ class DuckEngine(Engine):
         if self._aside is not None:
             self._aside.close()
         self.raw.close()
-
-
-def _engine_error(error: Exception) -> BaseException:
-    """Arrow's reader turns an error in the middle of a query into text."""
-    kind = str(error).partition(" Error:")[0].replace(" ", "")
-    if kind.upper() == "INTERRUPT":
-        return KeyboardInterrupt()
-    error_class: type[Exception] = getattr(duckdb, f"{kind}Exception", duckdb.Error)
-    return error_class(str(error))

@@ -1,0 +1,62 @@
+"""A query's rows as chunks, each read while the one before it is sketched."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from ..._sketch.keys import contiguous
+from ..base import Chunk, Chunks
+from .types import as_keys
+
+# DuckDB sends a row group at a time, but each chunk costs a pass over the sample.
+_BATCH_ROWS, _CHUNK_ROWS, _CHUNK_BYTES = 1 << 17, 1 << 21, 32 << 20
+
+
+def read_chunks(session: Any, relation: Any, numbers: int) -> Chunks:
+    key_types = relation.types[: len(relation.types) - numbers]
+    reader = relation.to_arrow_reader(_BATCH_ROWS)
+    batches = iter(reader)
+    try:
+        chunk, more = _next_chunk(batches, key_types)
+        with ThreadPoolExecutor(1) as thread:
+            while more:
+                ahead = thread.submit(_next_chunk, batches, key_types)
+                try:
+                    yield chunk
+                    chunk, more = ahead.result()
+                finally:
+                    # An interrupt aborts the transaction, so a quick read may finish first.
+                    if wait([ahead], timeout=1).not_done:
+                        session.interrupt()
+        if chunk:
+            yield chunk
+    finally:
+        reader.close()
+
+
+def _next_chunk(batches: Iterator[Any], key_types: list[Any]) -> tuple[Chunk, bool]:
+    """The chunk, which has no columns if no rows were left, and whether more may follow."""
+    gathered, rows, size, more = [], 0, 0, False
+    try:
+        for batch in batches:
+            gathered.append(batch)
+            rows, size = rows + batch.num_rows, size + batch.get_total_buffer_size()
+            if more := rows >= _CHUNK_ROWS or size >= _CHUNK_BYTES:
+                break
+    except (OSError, pa.ArrowException) as error:
+        raise _engine_error(error) from None
+    columns = pa.Table.from_batches(gathered).columns if gathered else []
+    keys = list(map(as_keys, columns, key_types))
+    return keys + list(map(contiguous, columns[len(keys) :])), more
+
+
+def _engine_error(error: Exception) -> BaseException:
+    """Arrow's reader turns an error in the middle of a query into text."""
+    kind = str(error).partition(" Error:")[0].replace(" ", "")
+    if kind.upper() == "INTERRUPT":
+        return KeyboardInterrupt()
+    error_class: type[Exception] = getattr(duckdb, f"{kind}Exception", duckdb.Error)
+    return error_class(str(error))

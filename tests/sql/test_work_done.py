@@ -1,0 +1,34 @@
+"""Counts of the engine's work, which no clock disturbs."""
+
+import re
+
+import pytest
+
+ROWS = 200_000
+
+
+def rows_touched(db, query):
+    """The largest row count in DuckDB's plan, or the number of SQLite's instructions."""
+    if db.is_duck:
+        [(_, plan)] = db(f"EXPLAIN ANALYZE {query}")
+        return max(int(n.replace(",", "")) for n in re.findall(r"│ ([\d,]+) rows? ", plan))
+    steps = []
+    db.con.raw.set_progress_handler(lambda: steps.append(1), 100)
+    db(query)
+    return 100 * len(steps)
+
+
+@pytest.mark.parametrize("read", ["v", "v_estimates"])
+@pytest.mark.parametrize(
+    "definition",
+    [
+        "robust_card_sketch(k) AS s FROM t",
+        "robust_card_sketch(k) AS s, robust_sum_sketch((k, g), 2) AS u FROM t WHERE k > 5",
+        "g, robust_card_sketch(k) AS s FROM t GROUP BY g",
+    ],
+)
+def test_reading_a_current_view_does_not_scan_its_table(db, definition, read):
+    db(f"CREATE TABLE t AS SELECT i AS k, i % 3 AS g FROM {db.numbers(ROWS)}")
+    db(f"CREATE MATERIALIZED VIEW v AS SELECT {definition}")
+    assert rows_touched(db, f"SELECT * FROM {read}") < ROWS / 10
+    assert rows_touched(db, "SELECT sum(k % 2) FROM t") >= ROWS
