@@ -260,8 +260,12 @@ class Capture(ABC):
         """The type of each of feed.names in the log."""
 
     @abstractmethod
-    def source_rows(self, feed: Feed, stored: bool = False) -> str:
+    def source_rows(self, feed: Feed) -> str:
         """A relation of the source's rows that pass the filter, with feed.names as columns."""
+
+    @abstractmethod
+    def gated_rows(self, feed: Feed, gate: str) -> str:
+        """The same for a stored view. The source is not scanned if the query `gate` has no row."""
 
     @abstractmethod
     def check_rows(self, feed: Feed) -> None:

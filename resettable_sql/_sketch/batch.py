@@ -12,7 +12,7 @@ from ..errors import InputError
 from .alignment import aligned
 from .arrays import Column, Floats, Indices, as_mask
 from .keys import canonical, contiguous
-from .matching import distinct, sums_by_key
+from .matching import distinct, sums_by_key, unique
 from .randomness import Coins
 from .statistics import Statistic
 
@@ -103,9 +103,9 @@ class Rows:
         return float(self._masses.sum())
 
     def grouped(self) -> "Rows":
-        keys, codes = distinct(self.keys)
         if not self.statistic.weighted:
-            return Rows(self.statistic, keys, None)
+            return Rows(self.statistic, unique(self.keys), None)
+        keys, codes = distinct(self.keys)
         totals = np.bincount(codes, self.weights, len(keys)).astype(np.float64, copy=False)
         return Rows(self.statistic, keys, totals)
 

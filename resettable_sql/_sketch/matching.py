@@ -55,6 +55,14 @@ def distinct(keys: Column) -> tuple[Column, Indices]:
     return keys.take(example), codes
 
 
+def unique(keys: Column) -> Column:
+    """The distinct keys of a column without NULLs."""
+    if keys.type != pa.int64():
+        return distinct(keys)[0]
+    values = np.sort(keys.to_numpy())
+    return pa.array(np.concatenate([values[:1], values[1:][values[1:] != values[:-1]]]))
+
+
 def sums_by_key(wanted: Column, rows: Column, weights: Sequence[Floats | None]) -> list[Floats]:
     """For each of `weights`, its sum over the rows that hold each wanted key. None counts rows.
 

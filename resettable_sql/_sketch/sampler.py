@@ -85,7 +85,7 @@ class Sampler:
     def add_batch(self, batch: Batch) -> None:
         capacity = self.options.capacity
         if self.exact:
-            batch = batch.grouped()
+            batch = batch.grouped() if batch.size > capacity else batch
             if batch.size <= capacity:
                 self._merge_exact(batch.collected())
                 return
@@ -151,10 +151,8 @@ class Sampler:
 
     def _merge_exact(self, rows: Rows) -> None:
         held, keys = aligned(self.keys, rows.keys)
-        merged = rows.with_keys(keys)
-        if len(held):
-            values = np.concatenate([self.amounts, rows.values])
-            merged = Rows(self.statistic, pa.concat_arrays([held, keys]), values).grouped()
+        values = np.concatenate([self.amounts, rows.values]) if self.statistic.weighted else None
+        merged = Rows(self.statistic, pa.concat_arrays([held, keys]), values).grouped()
         self.keys, self.amounts = merged.keys, merged.values
         self._sort()
         if merged.size <= self.options.capacity:

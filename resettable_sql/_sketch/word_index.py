@@ -11,14 +11,15 @@ from .fingerprints import Words
 class WordIndex:
     """Words that lose their slot to another go into a second, smaller index, and so on."""
 
-    def __init__(self, words: Words, slots_per_word: int = 3) -> None:
+    def __init__(self, words: Words, slots_per_word: int = 6) -> None:
         self._words = words
         bits = (slots_per_word * len(words)).bit_length()
         # Random, so that no input is slow by design. It changes no result.
         self._multiplier, self._shift = np.uint64(secrets.randbits(64) | 1), np.uint64(64 - bits)
         slots = self._slots(words)
-        # A slot holds twice a word's position, plus 1 if another word lost the slot. An empty one
-        # points at the first word, which is as good as any to be compared with.
+        self._occupied = np.zeros(1 << bits, np.bool_)
+        self._occupied[slots] = True
+        # A slot holds twice a word's position, plus 1 if another word lost the slot.
         self._table = np.zeros(1 << bits, np.int32)
         self._table[slots] = np.arange(0, 2 * len(words), 2, dtype=np.int32)
         # For each word, one position that holds it, the same for equal words.
@@ -37,7 +38,11 @@ class WordIndex:
     def find(self, words: Words) -> tuple[Indices, Indices]:
         """The positions of the words that are in the index, and their entries in `places`."""
         # Every position is in range, and "wrap" is the mode that NumPy runs fastest.
-        entries = self._table.take(self._slots(words), mode="wrap")
+        slots = self._slots(words)
+        # Most words miss, and this table is small enough to stay in the cache.
+        near = np.flatnonzero(self._occupied.take(slots, mode="wrap"))
+        words = words.take(near, mode="wrap")
+        entries = self._table.take(slots.take(near, mode="wrap"), mode="wrap")
         places = np.right_shift(entries, 1, dtype=np.intp)
         found = self._words.take(places, mode="wrap") == words
         if len(self._losers):
@@ -45,4 +50,4 @@ class WordIndex:
             hits, later = self._rest.find(words.take(again))
             found[again[hits]], places[again[hits]] = True, self._losers[later]
         hits = np.flatnonzero(found)
-        return hits, places.take(hits, mode="wrap")
+        return near.take(hits, mode="wrap"), places.take(hits, mode="wrap")

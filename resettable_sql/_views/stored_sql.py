@@ -69,19 +69,16 @@ def _never_stale(
     rows = f"SELECT {', '.join(groups + stored)} FROM {engine.local(view.state)}"
     if not view.on_table:
         return f"SELECT {', '.join(items)} FROM ({rows})"
-    # The gate is joined to the source itself. Were it only above the aggregate, DuckDB would scan
-    # the table for each read and then drop the result.
     behind = f"_rs_state <> '{State.CURRENT}'"
-    source = f" CROSS JOIN {engine.capture.source_rows(feed, stored=True)}"
-    rescan = f"SELECT {', '.join(feed.group_names + fresh)} FROM _rs_gate"
+    gate = f"SELECT 1 FROM _rs_gate WHERE {behind}"
+    select = f"SELECT {', '.join(feed.group_names + fresh)}"
+    rescan = f"{select} FROM {engine.capture.gated_rows(feed, gate)}"
     if groups:
-        rescan += f"{source} WHERE {behind} GROUP BY {', '.join(feed.group_names)}"
+        rescan += f" GROUP BY {', '.join(feed.group_names)}"
     elif fresh[0] == "NULL":
-        rescan += f" WHERE {behind}"
+        rescan = f"{select} FROM ({gate})"
     else:
-        rescan = engine.only_if(
-            f"{rescan}{source} WHERE {behind}", f"(SELECT {behind} FROM _rs_gate)"
-        )
+        rescan = engine.only_if(rescan, f"(SELECT {behind} FROM _rs_gate)")
     # Decided once, since on SQLite the reader's own connection may write between the branches.
     return (
         f"WITH _rs_gate AS MATERIALIZED ({engine.capture.state_query(feed, stored=True)}) "

@@ -25,10 +25,14 @@ def rows_touched(db, query):
         "robust_card_sketch(k) AS s FROM t",
         "robust_card_sketch(k) AS s, robust_sum_sketch((k, g), 2) AS u FROM t WHERE k > 5",
         "g, robust_card_sketch(k) AS s FROM t GROUP BY g",
+        "k % 2 AS g, robust_card_sketch(k) AS s FROM t GROUP BY 1",
+        "robust_card_sketch(k) AS s FROM t WHERE k % 2 = 1",
     ],
 )
 def test_reading_a_current_view_does_not_scan_its_table(db, definition, read):
     db(f"CREATE TABLE t AS SELECT i AS k, i % 3 AS g FROM {db.numbers(ROWS)}")
     db(f"CREATE MATERIALIZED VIEW v AS SELECT {definition}")
     assert rows_touched(db, f"SELECT * FROM {read}") < ROWS / 10
+    if "GROUP BY" in definition:
+        assert rows_touched(db, f"SELECT * FROM {read} WHERE g = 1") < ROWS / 10
     assert rows_touched(db, "SELECT sum(k % 2) FROM t") >= ROWS

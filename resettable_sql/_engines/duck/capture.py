@@ -90,13 +90,20 @@ class DuckCapture(Capture):
     def log_columns(self, feed: Feed) -> dict[str, str]:
         return dict(self._engine.describe(f"FROM {self.source_rows(feed)}"))
 
-    def source_rows(self, feed: Feed, stored: bool = False) -> str:
+    def source_rows(self, feed: Feed) -> str:
+        return self._rows_of(feed, self._engine.qualified(feed.source))
+
+    def gated_rows(self, feed: Feed, gate: str) -> str:
+        # DuckDB reads the side that it takes to be smaller first, and stops if that is empty. The
+        # OFFSET keeps out the filters that could make it take the table for that side.
+        source = f"{self._engine.local(feed.source)} AS _rs_t, ({gate} AND {_unshadowed(feed)})"
+        return self._rows_of(feed, f"(SELECT _rs_t.* FROM {source} OFFSET 0)")
+
+    def _rows_of(self, feed: Feed, source: str) -> str:
         engine = self._engine
         columns = [f"{expression} AS {name}" for name, expression in feed.identities.items()]
         columns += [f"{engine.weight(w)} AS {name}" for name, (w, _) in feed.weighings.items()]
-        source = engine.local(feed.source) if stored else engine.qualified(feed.source)
-        rows = f"SELECT {', '.join(columns)} FROM {source} WHERE ({feed.where})"
-        return f"({rows} AND {_unshadowed(feed)})" if stored else f"({rows})"
+        return f"(SELECT {', '.join(columns)} FROM {source} WHERE ({feed.where}))"
 
     def check_rows(self, feed: Feed) -> None:
         rows = self._logged(feed, Change.INSERTED, self._engine.qualified(feed.source))

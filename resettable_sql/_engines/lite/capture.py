@@ -120,8 +120,11 @@ class LiteCapture(Capture):
     def log_columns(self, feed: Feed) -> dict[str, str]:
         return dict.fromkeys(feed.names, "")  # no affinity, so values stay as they are
 
-    def source_rows(self, feed: Feed, stored: bool = False) -> str:
-        return (self._engine.local if stored else self._engine.qualified)(feed.private("rows"))
+    def source_rows(self, feed: Feed) -> str:
+        return self._engine.qualified(feed.private("rows"))
+
+    def gated_rows(self, feed: Feed, gate: str) -> str:
+        return f"({gate}) CROSS JOIN {self._engine.local(feed.private('rows'))}"
 
     def check_rows(self, feed: Feed) -> None:
         rows = f"FROM {self._engine.qualified(feed.source)} WHERE ({feed.where})"
