@@ -9,7 +9,6 @@ from decimal import Decimal
 from itertools import zip_longest
 
 from .._sketch import blob
-from ..errors import FormatError
 from .results import Result
 
 Format = Callable[[Result], Iterator[str]]
@@ -67,12 +66,7 @@ def _text(value: object) -> str:
 
 
 def _blob_text(value: bytes) -> str:
-    if not value.startswith(blob.MAGIC):
-        return f"x'{value.hex()}'"
-    try:
-        return repr(blob.read_release(value))
-    except FormatError:
-        return "<Sketch: unreadable>"
+    return blob.summary(value) or f"x'{value.hex()}'"
 
 
 def _json(value: object) -> str:

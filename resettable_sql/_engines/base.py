@@ -41,7 +41,7 @@ class Engine(ABC):
     inspector: "Inspector"
     streams: "Streams"
     # Held while the session is in use.
-    mutex: AbstractContextManager[Any] = nullcontext()
+    mutex: AbstractContextManager[Any]
 
     # The user's own statements
 

@@ -70,6 +70,14 @@ def read_release(blob: object) -> Release:
     return _split(blob).release
 
 
+def summary(value: bytes) -> str | None:
+    """What to print in place of a sketch's bytes, which hold keys. None for any other BLOB."""
+    try:
+        return repr(read_release(value))
+    except FormatError:
+        return "<Sketch: unreadable>" if value.startswith(MAGIC) else None
+
+
 def decode(blob: object) -> Sampler:
     release, counter, sample, sample_size = _split(blob)
     statistic, capacity = release.statistic, release.options.capacity

@@ -1,6 +1,6 @@
 """Finding equal keys. Hashes only narrow the search; equality is always decided on the keys."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -70,10 +70,27 @@ def sums_by_key(wanted: Column, rows: Column, weights: Sequence[Floats | None]) 
     """
     if len(wanted) and len(wanted) + len(rows) >= _INDEXED_SIZES.start:
         with suppress(_SharedFingerprintError):
-            return _KeyIndex(wanted).sums(rows, weights)
+            method = _index_rows if 0 < 4 * len(rows) < len(wanted) else _index_wanted
+            return method(wanted, rows, weights)
     codes, count = identify(pa.concat_arrays([wanted, rows]))
     sums = [np.bincount(codes[len(wanted) :], each, count) for each in weights]
     return [each[codes[: len(wanted)]].astype(np.float64, copy=False) for each in sums]
+
+
+def _index_wanted(wanted: Column, rows: Column, weights: Sequence[Floats | None]) -> list[Floats]:
+    index, sums = _KeyIndex(wanted), np.zeros((len(weights), len(wanted)))
+    for hits, places in index.matches(rows):
+        for total, each in zip(sums, weights, strict=True):
+            np.add.at(total, places, 1.0 if each is None else each.take(hits, mode="wrap"))
+    return [total.take(index.places) for total in sums]
+
+
+def _index_rows(wanted: Column, rows: Column, weights: Sequence[Floats | None]) -> list[Floats]:
+    index, sums = _KeyIndex(rows), np.zeros((len(weights), len(wanted)))
+    totals = np.array([np.bincount(index.places, each) for each in weights])
+    for hits, places in index.matches(wanted):
+        sums[:, hits] = totals[:, places]
+    return list(sums)
 
 
 class _SharedFingerprintError(Exception):
@@ -89,17 +106,14 @@ class _KeyIndex:
         repeats = np.flatnonzero(self.places != np.arange(len(keys)))
         self._confirm(keys, self._spelling, repeats, self.places.take(repeats))
 
-    def sums(self, rows: Column, weights: Sequence[Floats | None]) -> list[Floats]:
-        sums = np.zeros((len(weights), len(self._keys)))
-        for start in range(0, len(rows), _BLOCK):
-            block = rows.slice(start, _BLOCK)
+    def matches(self, column: Column) -> Iterator[tuple[Indices, Indices]]:
+        """A block at a time: the column's rows whose key is here, and that key's place."""
+        for start in range(0, len(column), _BLOCK):
+            block = column.slice(start, _BLOCK)
             spelling = self._speller.spell(block)
             hits, places = self._index.find(fingerprints(spelling))
             self._confirm(block, spelling, hits, places)
-            for total, each in zip(sums, weights, strict=True):
-                added = 1.0 if each is None else each[start:].take(hits, mode="wrap")
-                np.add.at(total, places, added)
-        return [total.take(self.places) for total in sums]
+            yield hits + start, places
 
     def _confirm(self, rows: Column, spelling: list[Words], hits: Indices, places: Indices) -> None:
         if self._speller.exact:

@@ -4,18 +4,23 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from types import FrameType, TracebackType
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 from .._engines.opening import open_engine, register_functions
 from .router import Router
+
+_METHOD_TYPES = ("method", "builtin_function_or_method", "nb_bound_method")
+# These must not wait for the running statement.
+_FOR_OTHER_THREADS = ("interrupt", "query_progress")
 
 
 class Cursor:
     """Runs statements and gives their rows. Other attributes are those of the engine's cursor."""
 
     def __init__(self, router: Router, handle: Any) -> None:
-        vars(self).update(_router=router, _handle=handle, _result=handle, _rowcount=None)
+        self.__dict__.update(_router=router, _handle=handle, _result=handle, _rowcount=None)
 
+    _is_connection = False
     _router: Router
     _handle: Any
     _result: Any
@@ -34,13 +39,20 @@ class Cursor:
             return self._run("execute", script, None, sys._getframe(1))
 
     def _run(self, method: str, query: Any, parameters: Any, caller: FrameType) -> Any:
-        state = vars(self)
-        result, state["_rowcount"] = self._guarded(
-            self._router.run, self._handle, method, query, parameters, caller
-        )
+        # Every statement passes here, so `_guarded` is written out.
+        state, router, engine = self.__dict__, self._router, self._router.engine
+        if self._is_connection and not engine.cursors_are_sessions:
+            return Cursor(router, self._handle.cursor())._run(method, query, parameters, caller)
+        try:
+            with engine.mutex:
+                result, state["_rowcount"] = router.run(
+                    self._handle, method, query, parameters, caller
+                )
+        except engine.Error as error:
+            self._raise_translated(error)
         if method == "sql":
             return result
-        state["_result"] = result or self._handle
+        state["_result"] = self._handle if result is None else result
         return self
 
     def _guarded(self, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -49,9 +61,12 @@ class Cursor:
             with engine.mutex:
                 return call(*arguments, **options)
         except engine.Error as error:
-            if (ours := engine.translated(error)) is error:
-                raise
-            raise ours from None
+            self._raise_translated(error)
+
+    def _raise_translated(self, error: Exception) -> NoReturn:
+        if (ours := self._router.engine.translated(error)) is error:
+            raise error
+        raise ours from None
 
     def fetchone(self) -> Any:
         return self._guarded(self._result.fetchone)
@@ -75,10 +90,12 @@ class Cursor:
         if name.startswith("_"):
             raise AttributeError(name)
         found = getattr(self._result, name)
-        if type(found).__name__ not in ("method", "builtin_function_or_method", "nb_bound_method"):
+        if type(found).__name__ not in _METHOD_TYPES or name in _FOR_OTHER_THREADS:
             return found
 
         def method(*arguments: Any, **options: Any) -> Any:
+            if name in ("table", "view"):
+                self._guarded(self._router.before_reading, repr((arguments, options)))
             value = self._guarded(found, *arguments, **options)
             return self if value is self._handle else value
 
@@ -94,6 +111,7 @@ class Cursor:
 class Connection(Cursor):
     """A DuckDB or SQLite connection that also understands materialized views and streams."""
 
+    _is_connection = True
     _is_cursor: bool
 
     def __init__(self, router: Router, is_cursor: bool = False) -> None:
@@ -113,10 +131,17 @@ class Connection(Cursor):
 
     query = sql
 
-    def _run(self, method: str, query: Any, parameters: Any, caller: FrameType) -> Any:
-        if self._router.engine.cursors_are_sessions:
-            return super()._run(method, query, parameters, caller)
-        return self.cursor()._run(method, query, parameters, caller)
+    def append(self, table_name: str, df: Any, *, by_name: bool = False) -> Self:
+        """DuckDB's `append`, which here also feeds a stream."""
+        append, engine = self._handle.append, self._router.engine
+        located = self._guarded(engine.locate, [table_name])
+        if located and located.kind == "view":
+            order = "BY NAME" if by_name else ""
+            _rs_frame = df  # found by its name, which no table of the user's hides
+            self.execute(f"INSERT INTO {engine.qualified(located.name)} {order} FROM _rs_frame")
+        else:
+            self._guarded(append, table_name, df, by_name=by_name)
+        return self
 
     def cursor(self, *arguments: Any) -> Any:
         router = self._router

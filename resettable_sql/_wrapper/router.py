@@ -97,6 +97,11 @@ class Router:
             keeper.after_append(direct.feeds, rows if rows >= 0 else LOG_BOUND // 100)
         return result, None
 
+    def before_reading(self, text: str) -> None:
+        """Fold the views that the text names, for a read that is no statement."""
+        self.keeper.verify(self.engine.in_transaction())
+        self.keeper.before_read(self.keeper.watchlist.concern(words_in(text)).reads)
+
     def _has_become_ours(self, text: object, error: Exception) -> bool:
         """Whether the statement failed on a stream that another process has just created."""
         if not (

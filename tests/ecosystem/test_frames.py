@@ -1,6 +1,5 @@
 """pandas and Polars read and write through the wrapper."""
 
-import duckdb
 import pandas as pd
 import polars as pl
 import pytest
@@ -109,13 +108,34 @@ def test_frames_are_found_by_name(duck, source, kind):
     assert duck(REACH) == [("DE", 1), ("FR", 1)]
 
 
-def test_append_reaches_a_table_and_is_refused_by_a_stream(duck):
+def test_append_reaches_a_table_and_a_stream(duck):
     track(duck)
     duck.con.append("visits", pd.DataFrame(VISITS))
     assert duck(REACH) == COUNTED
     duck("CREATE STREAM clicks (who TEXT, country TEXT)")
-    with pytest.raises((duckdb.Error, rs.Error), match="clicks"):
-        duck.con.append("clicks", pd.DataFrame(VISITS))
+    duck("CREATE MATERIALIZED VIEW heard AS SELECT robust_card_sketch(who) AS s FROM clicks")
+    duck.con.append("clicks", pd.DataFrame({"a": ["x", "y"], "b": ["DE", "DE"]}))
+    duck.con.append("CLICKS", pd.DataFrame({"country": ["DE"], "who": ["z"]}), by_name=True)
+    assert duck.value("SELECT s_estimate FROM heard_estimates") == 3
+
+
+@pytest.mark.parametrize("method", ["table", "view"])
+def test_a_relation_by_name_is_current(duck, method):
+    duck("CREATE TABLE t (k INT)")
+    duck("CREATE MATERIALIZED VIEW v AS SELECT robust_card_sketch(k) s FROM t")
+    duck("INSERT INTO t VALUES (1)")
+    assert getattr(duck.con, method)("v_estimates").fetchall() == [(1, 1, 1, False)]
+
+
+def test_a_relation_prints_its_sketches_as_estimates(duck, capsys):
+    query = """SELECT robust_card_sketch(i) AS "a""b", 'hello'::BLOB AS b, NULL::BLOB AS b, 7
+        FROM range(3) AS r(i)"""
+    relation = duck.con.sql(query)
+    relation.show()
+    for shown in (repr(relation), str(relation), capsys.readouterr().out):
+        assert all(part in shown for part in ('a"b', "<Sketch card: 3, exact>", "hello", "NULL"))
+        assert "RSQL" not in shown
+    assert relation.fetchall()[0][0].startswith(b"RSQL")
 
 
 def test_a_column_of_blobs_becomes_sketches(db):

@@ -1,5 +1,6 @@
 """Long builds and loads show progress, and Ctrl-C leaves nothing of them behind."""
 
+import _thread
 import ast
 import importlib
 import io
@@ -10,6 +11,7 @@ import sys
 from types import SimpleNamespace
 
 import pexpect
+import pytest
 from ecosystem.support import PATIENCE_SECONDS, text_of
 
 from resettable_sql import _progress
@@ -50,8 +52,6 @@ def write_and_read():
 
 before = state()
 """
-# DuckDB has its own error for a Ctrl-C that it sees before Python does.
-INTERRUPTED = "KeyboardInterrupt|RuntimeError: Query interrupted"
 
 
 def program(engine):
@@ -84,7 +84,7 @@ def test_on_a_terminal(engine, tmp_path):
             child.expect(rf"{name}: [\d.]+[kM] rows \[[\d:]+, [\d.]+[kM]? rows/s")
             child.sendintr()
             child.expect_exact(">>> ")
-            assert re.search(INTERRUPTED, child.before)
+            assert "KeyboardInterrupt" in child.before
             # The counter is wiped before the traceback starts.
             assert re.search(r"\r +\rTraceback", child.before)
             assert value("state() == before")
@@ -95,10 +95,30 @@ def test_in_a_kernel(kernel, engine):
     kernel(program(engine))
     shown = text_of(kernel.outputs(f"con.execute({REPLACE!r})", interrupt_at=" rows ["))
     assert re.search(r"kept: [\d.]+[kM] rows", shown)
-    assert re.search(INTERRUPTED, shown)
+    assert "KeyboardInterrupt" in shown
     assert kernel("state() == before") == "True\n"
     assert kernel("write_and_read()") == "[(6.0, 8.0)]\n"
     kernel("con.close()")
+
+
+def test_sqlite_hears_ctrl_c_while_it_stages_a_load(lite):
+    lite("CREATE STREAM events (k INT)")
+    lite("CREATE MATERIALIZED VIEW fed AS SELECT robust_card_sketch(k) AS s FROM events")
+    # A callable in C, so that the signal is still unheard when it returns.
+    lite.con.create_function("press", 0, _thread.interrupt_main)
+    reached_the_end = []
+    lite.con.create_function("arrive", 1, reached_the_end.append)
+    key = "CASE i WHEN 9 THEN press() WHEN 100000 THEN arrive(i) ELSE i END"
+    endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT i FROM n"
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            lite(f"INSERT INTO events SELECT {key} FROM ({endless} LIMIT 100000)")
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert not reached_the_end
+    lite(f"INSERT INTO events SELECT i FROM {lite.numbers(9000)}")
+    assert lite.value("SELECT s_estimate FROM fed_estimates") == 9000
 
 
 def load_with(stderr, db, monkeypatch, quiet_seconds=0):

@@ -1,6 +1,7 @@
 """The wrapper feels like the connection inside it."""
 
 import sqlite3
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import duckdb
 import pandas as pd
@@ -244,3 +245,23 @@ def test_wrapping_twice_and_two_wrappers(tracked):
 def test_bad_arguments(arguments, remedy):
     with pytest.raises(rs.InputError, match=remedy):
         rs.connect(**arguments)
+
+
+def test_another_thread_can_interrupt_a_statement(db):
+    endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i FROM n) SELECT count(*) FROM n"
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(db, endless)
+        while not wait([running], timeout=0.05).done:
+            db.con.interrupt()
+    assert "interrupt" in str(running.exception()).lower()
+
+
+def test_a_half_read_query_on_sqlite_is_named_as_the_obstacle(lite):
+    lite(f"CREATE TABLE t AS SELECT i FROM {lite.numbers(9)}")
+    lite("CREATE MATERIALIZED VIEW v AS SELECT robust_card_sketch(i) AS s FROM t")
+    cursor = lite.con.execute("SELECT i FROM t")
+    with pytest.raises(rs.StatementError, match="half read"):
+        lite("DROP MATERIALIZED VIEW v")
+    assert lite.value("SELECT robust_estimate(s) FROM v") == 9
+    cursor.close()
+    lite("DROP MATERIALIZED VIEW v")

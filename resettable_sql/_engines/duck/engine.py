@@ -25,6 +25,7 @@ from .inspector import DuckInspector
 from .reading import read_chunks
 from .relation import with_translated_errors
 from .streams import DuckStreams
+from .types import quoted
 
 _FEW_ROWS = 4
 # Rows that a transaction has inserted and not yet committed have row ids from here up.
@@ -61,6 +62,7 @@ class DuckEngine(Engine):
         self.capture = DuckCapture(self)
         self.inspector = DuckInspector(self)
         self.streams = DuckStreams(self)
+        self.mutex = threading.RLock()
         self._caller: FrameType | None = None
         self._aside: DuckEngine | None = None
         self._replaced = Counter[str]()
@@ -93,11 +95,16 @@ class DuckEngine(Engine):
         previous, self._caller = self._caller, caller
         try:
             yield
+        except RuntimeError as error:
+            # DuckDB's word for a Ctrl-C that it heard before Python did.
+            if str(error) != "Query interrupted":
+                raise
+            raise KeyboardInterrupt from None
         finally:
             self._caller = previous
 
     def quote(self, name: str) -> str:
-        return '"' + name.replace('"', '""') + '"'
+        return quoted(name)
 
     def equal(self, left: str, right: str) -> str:
         return f"{left} IS NOT DISTINCT FROM {right}"

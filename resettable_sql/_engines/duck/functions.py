@@ -23,6 +23,8 @@ from ...errors import Error, InputError
 from ..messages import tagged
 from .types import COLLATED, as_keys, unfit_key_type
 
+# Gives a BLOB back, or for a sketch the text that shows it.
+SUMMARY = "_rs_summary"
 _registering = threading.Lock()
 
 
@@ -107,6 +109,7 @@ def _takes_keys(function: Function) -> bool:
 def _udfs() -> list[tuple[str, Callable[..., Any], str, bool]]:
     """Cached for the life of the process: DuckDB calls them after their connection is gone."""
     udfs = [(BUILD, _on_arrow(_build), "BLOB", True)]
+    udfs.append((SUMMARY, _on_values(_summary), "BLOB", False))
     for function in FUNCTIONS:
         name, call = function.name, partial(function)
         if _takes_keys(function):
@@ -142,6 +145,11 @@ def _cells(column: Column) -> Iterable[Any]:
     if hasattr(column.type, "value_field"):
         return (cell.values for cell in contiguous(column))
     return list(column.to_pylist())
+
+
+def _summary(value: bytes | None) -> bytes | None:
+    text = value and blob.summary(value)
+    return text.encode() if text else value
 
 
 def _build(

@@ -23,6 +23,10 @@ COLLATED = (
 )
 
 
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
 def kind_of(sql_type: Any) -> str:
     return str(sql_type.id).strip('"').lower()
 

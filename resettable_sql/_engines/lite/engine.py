@@ -299,6 +299,18 @@ class LiteEngine(Engine):
         return bool(self.raw.total_changes != self._changes_at_boundary)
 
     @contextmanager
+    def conflicts_as_busy(self, subject: str) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.OperationalError as error:
+            if "table is locked" not in str(error):
+                raise
+            raise StatementError(
+                f"SQLite cannot change {subject} while a query on this connection is half read. "
+                "Fetch the rest of its rows, or close its cursor."
+            ) from None
+
+    @contextmanager
     def impatient(self) -> Iterator[None]:
         [(patience,)] = self.rows("PRAGMA busy_timeout")
         self.rows(f"PRAGMA busy_timeout = {min(patience, _READ_FOLD_WAIT_MS)}")

@@ -2,7 +2,7 @@
 
 import sqlite3
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from ...errors import InputError
 from .values import json_keys, json_list, key_column, number_column
 
 CHUNK_ROWS = 1 << 17
+LISTEN = "_rs_listen"
 # sqlite3 drops the error that a function raises, so it waits here for the wrapper.
 _last = threading.local()
 
@@ -44,6 +45,20 @@ def register(raw: Any) -> None:
         for count in (len(parameters), len(parameters) + 1):
             raw.create_aggregate(aggregate_name(kind), count, partial(_PublicAggregate, kind))
     raw.create_aggregate(BUILD, -1, _Aggregate)
+    listener = _listener()
+    next(listener)
+    raw.create_function(LISTEN, 0, partial(next, listener))
+
+
+def _listener() -> Iterator[bool]:
+    """Lets Python hear Ctrl-C. A function would hear it on entry, outside any `try`."""
+    while True:
+        try:
+            while True:
+                yield True
+        except KeyboardInterrupt as error:
+            _last.error = error
+            yield NotImplemented  # no SQL value, so the statement fails
 
 
 def _call(function: Function, *arguments: Any) -> Any:

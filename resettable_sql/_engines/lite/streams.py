@@ -11,6 +11,7 @@ from ...errors import Error, StatementError
 from ..base import Matcher, Streams, facade_message
 from ..messages import recovered, tagged_text
 from ..model import Name
+from .functions import LISTEN
 from .matcher import LiteMatcher
 
 if TYPE_CHECKING:
@@ -40,7 +41,9 @@ class LiteStreams(Streams):
         )
 
     def staging(self, shape: Name, columns_sql: str) -> AbstractContextManager[str]:
-        return self._engine.scratch(shape.name.removeprefix("_rs_"), columns_sql)
+        # sqlite3 is deaf to Ctrl-C while a statement runs, unless the statement calls Python.
+        listening = f"{columns_sql}, CHECK (_rowid_ % 4096 OR {LISTEN}())"
+        return self._engine.scratch(shape.name.removeprefix("_rs_"), listening)
 
     @contextmanager
     def matcher(self, alias: str, prefix: str, values: Values) -> Iterator[Matcher]:

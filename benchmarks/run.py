@@ -1,0 +1,276 @@
+"""Run resettable-sql beside its peers, and print the ratios as Markdown tables."""
+
+import argparse
+import itertools
+import os
+import platform
+import sqlite3
+import subprocess
+import sys
+import tempfile
+from contextlib import closing
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+
+import datasketches
+from measuring import (
+    EXACT,
+    KEYS,
+    READ,
+    SKETCHES,
+    Result,
+    check_interval,
+    race,
+    rows_query,
+    running,
+    with_table,
+)
+
+import resettable_sql as rs
+
+APPROXIMATE = "SELECT approx_count_distinct(k) FROM t"
+ONE_ROW = "INSERT INTO {} VALUES (?, 1, 0)"
+# The exact alternative to a view: a count of rows for each key, which triggers keep.
+COUNTS = """
+    CREATE TABLE counted AS FROM t;
+    CREATE TABLE counts (k BIGINT PRIMARY KEY, n BIGINT);
+    INSERT INTO counts SELECT k, count(*) FROM counted GROUP BY k;
+    CREATE TRIGGER added AFTER INSERT ON counted REFERENCING NEW TABLE AS changed FOR EACH STATEMENT
+        INSERT INTO counts SELECT k, count(*) FROM changed GROUP BY k
+        ON CONFLICT DO UPDATE SET n = n + excluded.n;
+    CREATE TRIGGER gone AFTER DELETE ON counted REFERENCING OLD TABLE AS changed FOR EACH STATEMENT
+        INSERT INTO counts SELECT k, -count(*) FROM changed GROUP BY k
+        ON CONFLICT DO UPDATE SET n = n + excluded.n
+"""
+READ_COUNTS = "SELECT count(*) FROM counts WHERE n > 0"
+
+
+def view_on(source, statistic="card"):
+    return f"CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT {SKETCHES[statistic]} s FROM {source}"
+
+
+def repeated(con, statement, times=100):
+    """A statement with a new value each time, often enough to average its rare costs in."""
+    values = itertools.count(10**12)
+
+    def run():
+        for value in itertools.islice(values, times):
+            con.execute(statement, [value]).fetchall()
+
+    return run
+
+
+def building(rows):
+    """Building a view, and feeding a stream"""
+    for (kind, shape), statistic in itertools.product(KEYS, SKETCHES):
+        with with_table(rows, kind, shape) as con:
+            key_type = "BIGINT" if kind == "integer" else "TEXT"
+            con.execute(f"CREATE STREAM feed (k {key_type}, w DOUBLE, i BIGINT)")
+            con.execute(view_on("feed", statistic).replace(" v AS", " fed AS"))
+            view, stream, exact, approximate = race(
+                running(con, view_on("t", statistic)),
+                running(con, "INSERT INTO feed FROM t"),
+                running(con, EXACT[statistic]),
+                running(con, APPROXIMATE),
+                rounds=7,
+                before=running(con, "DROP MATERIALIZED VIEW IF EXISTS v", "TRUNCATE feed"),
+            )
+            check_interval(con, statistic)
+            con.execute("DROP MATERIALIZED VIEW v; CREATE VIEW v AS FROM fed")
+            check_interval(con, statistic)
+        work = f"{statistic}, {kind}, {shape}"
+        yield Result(f"view: {work}", view, "exact query", exact)
+        yield Result(f"stream: {work}", stream, "exact query", exact)
+        if (statistic, shape) == ("card", "uniform"):
+            yield Result(f"view: {work}", view, "`approx_count_distinct`", approximate)
+
+
+def updating(rows):
+    """Keeping a view current"""
+    with with_table(rows) as con:
+        con.execute(f"CREATE TABLE plain AS FROM t; {COUNTS}; {view_on('t')}")
+        starts = itertools.count(10**9, 1000)
+
+        def insert_then(table, read):
+            start = next(starts)
+            new = f"SELECT i, 1, 0 FROM range({start}, {start + 1000}) AS r(i)"
+            running(con, f"INSERT INTO {table} {new}", read)()
+
+        [exact] = race(running(con, EXACT["card"]), rounds=5)
+        ours, counts = race(
+            partial(insert_then, "t", READ), partial(insert_then, "counted", READ_COUNTS), rounds=51
+        )
+        yield Result("insert 1,000 rows, then read", ours, "exact query", exact)
+        yield Result("insert 1,000 rows, then read", ours, "counts table", counts)
+        ours, counts = race(running(con, READ), running(con, READ_COUNTS), rounds=201)
+        yield Result("read, nothing changed", ours, "exact query", exact)
+        yield Result("read, nothing changed", ours, "counts table", counts)
+
+        tables = {"t": con, "plain": con.raw, "counted": con.raw}
+        ours, plain, counts = race(
+            *(repeated(handle, ONE_ROW.format(table)) for table, handle in tables.items()), rounds=9
+        )
+        yield Result("insert one row", ours / 100, "untracked table", plain / 100)
+        yield Result("insert one row", ours / 100, "counts table", counts / 100)
+        yield from _unrelated(con)
+
+        def on_each_table(work, statement, rounds):
+            values = itertools.cycle(range(rounds))
+            reads = {"t": READ, "plain": "SELECT 1", "counted": READ_COUNTS}
+
+            def run(table):
+                running(tables[table], statement.format(table, next(values)), reads[table])()
+
+            ours, plain, counts = race(*(partial(run, table) for table in tables), rounds=rounds)
+            check_interval(con)
+            yield Result(work, ours, "untracked table, no read", plain)
+            yield Result(work, ours, "counts table", counts)
+
+        con.sync()
+        yield from on_each_table("delete one key, then read", "DELETE FROM {} WHERE k = {}", 31)
+        load = f"INSERT INTO {{}} SELECT k + {{}} * {rows}, w, i FROM ({rows_query(rows // 10)})"
+        yield from on_each_table(f"load {rows // 10:,} rows, then read", load, 5)
+        half = "DELETE FROM {} WHERE k % 2 = {}"
+        yield from on_each_table("delete half the keys, then read", half, 1)
+
+
+def groups(rows):
+    """Many groups"""
+    sketch = "SELECT i % {} AS g, robust_card_sketch(k) AS s FROM t GROUP BY g"
+    with with_table(rows) as con:
+        ours, exact = race(
+            running(con, f"CREATE OR REPLACE MATERIALIZED VIEW v AS {sketch.format(10_000)}"),
+            running(con, "SELECT i % 10000 AS g, count(DISTINCT k) FROM t GROUP BY g"),
+            rounds=3,
+        )
+    yield Result("build 10,000 groups", ours, "exact query", exact)
+
+    def change_one(con):
+        insert = "INSERT INTO t VALUES (-(random() * 1e15)::BIGINT, 1, 7)"
+        return running(con, insert, f"{READ} WHERE g = 7")
+
+    # Each group has as many rows, so that only the number of groups differs.
+    with with_table(rows) as many, with_table(rows // 1000) as few:
+        for con, count in ((many, 10_000), (few, 10)):
+            con.execute(f"CREATE MATERIALIZED VIEW v AS {sketch.format(count)}")
+        ours, among_few = race(change_one(many), change_one(few), rounds=101)
+    yield Result("change and read one group of 10,000", ours, "one group of 10", among_few)
+
+
+def libraries(rows):
+    """In Python, beside DataSketches"""
+    with with_table(rows) as con:
+        keys = con.execute("SELECT k FROM t").fetchnumpy()["k"]
+    listed = keys.tolist()
+    # The sizes at which their typical errors, 0.8%, are nearest to ours.
+    makers = {
+        "HLL": partial(datasketches.hll_sketch, 14, datasketches.HLL_4),
+        "theta": partial(datasketches.update_theta_sketch, 14),
+    }
+    built = {}
+
+    def build(name):
+        sketch = built[name] = makers[name]()
+        for key in listed:  # they take no arrays
+            sketch.update(key)
+
+    sketch = rs.Sketch("card")
+    sketch.add(keys)
+    ours, *theirs = race(
+        lambda: rs.Sketch("card").add(keys), *(partial(build, name) for name in makers), rounds=3
+    )
+    built["theta"].trim()
+    stored = built["HLL"].serialize_compact(), built["theta"].compact().serialize()
+    for name, seconds, blob in zip(makers, theirs, stored, strict=True):
+        yield Result("add the integer keys", ours, name, seconds)
+        yield Result("the BLOB", len(sketch.to_bytes()), name, len(blob), "B")
+
+
+def scaling(rows):
+    """Ten times the rows into a stream"""
+    script = Path(__file__).with_name("stream_load.py")
+    (seconds, peak, size), (base_seconds, base_peak, base_size) = (
+        map(float, subprocess.check_output([sys.executable, script, str(count)]).split())
+        for count in (10 * rows, rows)
+    )
+    work, peer = f"{10 * rows:,} rows", f"{rows:,} rows"
+    yield Result(f"{work}: time", seconds, peer, base_seconds)
+    yield Result(f"{work}: peak memory of the process", peak, peer, base_peak, "B")
+    yield Result(f"{work}: database file", size, peer, base_size, "B")
+
+
+def on_disk(rows):
+    """DuckDB in a file"""
+    with tempfile.TemporaryDirectory() as folder, with_table(rows, path=f"{folder}/db") as con:
+        con.execute("CREATE TABLE plain AS FROM t; CHECKPOINT")
+        ours, exact = race(running(con, view_on("t")), running(con, EXACT["card"]), rounds=5)
+        yield Result("view: card, integer, uniform", ours, "exact query", exact)
+        yield from _small_statements(con, exact)
+
+
+def sqlite(rows):
+    """SQLite in memory, with a tenth of the rows"""
+    with with_table(rows // 10) as source:
+        data = source.execute("FROM t").fetchall()
+    with closing(rs.connect(engine="sqlite")) as con:
+        con.execute("CREATE TABLE t (k INTEGER, w REAL, i INTEGER)")
+        con.executemany("INSERT INTO t VALUES (?, ?, ?)", data)
+        con.execute("CREATE TABLE plain AS SELECT * FROM t")
+        for statistic in reversed(SKETCHES):
+            build = running(con, view_on("t", statistic))
+            ours, exact = race(build, running(con, EXACT[statistic]), rounds=3)
+            check_interval(con, statistic)
+            yield Result(f"view: {statistic}, integer, uniform", ours, "exact query", exact)
+        yield from _small_statements(con, exact)
+        yield from _unrelated(con)
+        delete = "DELETE FROM {} WHERE k % 2 = 0"
+        ours, plain = race(
+            running(con, delete.format("t"), READ), running(con, delete.format("plain")), rounds=1
+        )
+        check_interval(con)
+        yield Result("delete half the keys, then read", ours, "untracked table, no read", plain)
+
+
+def _unrelated(con):
+    con.execute("CREATE TABLE other AS SELECT 1 AS id")
+    for query in ("SELECT ?", "SELECT id FROM other WHERE id = ?"):
+        ours, raw = race(*(repeated(handle, query) for handle in (con, con.raw)), rounds=51)
+        yield Result(f"`{query}`", ours / 100, "raw connection", raw / 100)
+
+
+def _small_statements(con, exact):
+    insert = "INSERT INTO t SELECT k + (SELECT max(rowid) FROM plain), w, i FROM plain LIMIT 1000"
+    [ours] = race(running(con, insert, READ), rounds=31)
+    yield Result("insert 1,000 rows, then read", ours, "exact query", exact)
+    [ours] = race(running(con, READ), rounds=201)
+    yield Result("read, nothing changed", ours, "exact query", exact)
+    tables = {"t": con, "plain": con.raw}
+    ours, plain = race(*(repeated(h, ONE_ROW.format(t)) for t, h in tables.items()), rounds=9)
+    yield Result("insert one row", ours / 100, "untracked table", plain / 100)
+
+
+SECTIONS = {
+    f.__name__: f for f in (building, updating, groups, libraries, scaling, on_disk, sqlite)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=10_000_000)
+    parser.add_argument("--only", choices=SECTIONS, nargs="+", default=SECTIONS)
+    arguments = parser.parse_args()
+    packages = ", ".join(f"{p} {version(p)}" for p in ("duckdb", "pyarrow", "datasketches"))
+    print(
+        f"{arguments.rows:,} rows on {os.cpu_count()} {platform.machine()} cores. "
+        f"Python {platform.python_version()}, SQLite {sqlite3.sqlite_version}, {packages}."
+    )
+    for section in map(SECTIONS.get, arguments.only):
+        print(f"\n### {section.__doc__}\n\n| work | ours | peer | its figure | we are |")
+        print("|---|---|---|---|---|")
+        for result in section(arguments.rows):
+            print(result, flush=True)
+
+
+if __name__ == "__main__":
+    main()
