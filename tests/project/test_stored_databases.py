@@ -1,0 +1,57 @@
+"""Files that earlier releases wrote open whole, and take writes. Never regenerate them."""
+
+import gzip
+from pathlib import Path
+
+import pytest
+from support import Database
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+REACH = "SELECT country, robust_estimate(users), robust_estimate(spend) FROM reach"
+HEARD = "SELECT campaign, robust_estimate(s) FROM heard ORDER BY campaign"
+
+
+@pytest.fixture(params=["duckdb", "sqlite"])
+def stored(request, tmp_path):
+    packed = (FIXTURES / f"v1-database.{request.param}.gz").read_bytes()
+    (tmp_path / f"data.{request.param}").write_bytes(gzip.decompress(packed))
+    with Database(request.param, tmp_path) as database:
+        yield database
+
+
+def test_it_opens_with_its_pending_changes(stored):
+    assert stored.raw("SELECT DISTINCT name, state FROM robust_views ORDER BY name") == [
+        ("ads", "current"),
+        ("heard", "current"),
+        ("reach", "pending"),
+        ("total", "pending"),
+    ]
+    assert stored(HEARD) == [("boots", pytest.approx(2648.548485205078)), ("tents", 2)]
+    # The stored view's own query, then the stored sketches with the log folded in.
+    for read in (stored.raw, stored):
+        assert read("SELECT robust_estimate(s) FROM total") == [(6005,)]
+        assert set(read(REACH)) > {(None, 9, 18), ("FR", 1, 5)}
+    assert stored.logged() == 0
+    de = "FROM reach_estimates WHERE country = 'DE'"
+    assert stored(f"SELECT 2990 BETWEEN users_lower AND users_upper, spend_estimate {de}") == [
+        (True, 5980)
+    ]
+
+
+def test_it_takes_writes(stored):
+    stored("""
+        UPDATE visits SET cost = 3 WHERE id < 5;
+        INSERT INTO visits VALUES (5, 5, 'FR', 1) ON CONFLICT (id) DO UPDATE SET country = 'FR';
+        DELETE FROM visits WHERE id >= 110;
+        INSERT INTO ads VALUES ('cy', 'tents'), ('di', 'maps');
+        DELETE FROM ads WHERE user_id = 'ann' OR user_id LIKE 'user%'
+    """)
+    stored.reopen()
+    assert set(stored(REACH)) == {(None, 8, 20), ("FR", 2, 5), ("DE", 100, 200)}
+    assert stored(HEARD)[1:] == [("maps", 1), ("tents", 2)]
+    assert stored.value("SELECT s_lower FROM heard_estimates WHERE campaign = 'boots'") == 0
+
+
+def test_it_can_be_taken_apart(stored):
+    stored("REFRESH MATERIALIZED VIEW reach; DROP STREAM ads CASCADE; DROP TABLE visits CASCADE")
+    assert stored("SELECT name FROM sqlite_master") == []
