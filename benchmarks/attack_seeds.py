@@ -1,4 +1,4 @@
-"""Play the attacks against the robust sketches over many seeds. Takes about ten minutes."""
+"""Play the attacks against the robust sketches over many seeds. Takes about five minutes."""
 
 import sys
 from itertools import count

@@ -59,12 +59,6 @@ class Catalog:
     def views_on(self, source: Name) -> list[View]:
         return [view for view in self.views if view.source.same_as(source)]
 
-    def within(self, database: str) -> "Catalog":
-        return Catalog(
-            tuple(view for view in self.views if view.name.database == database),
-            tuple(stream for stream in self.streams if stream.name.database == database),
-        )
-
 
 def record(engine: Engine, entry: View | Stream) -> None:
     table = engine.qualified(catalog_table(engine, entry.name.database))

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .._engines.base import ROW, Chunk, Engine, Matcher
+from .._engines.base import Chunk, Engine
 from .._engines.model import Outcome
+from .._engines.roles import ROW, Matcher
 from .._sketch.arrays import Mask
 from .._sketch.sampler import Sampler
 from .._sql import conditions

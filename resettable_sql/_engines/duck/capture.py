@@ -11,9 +11,10 @@ from ..._sql.lexer import keys_at, literal
 from ..._sql.parameters import with_named_parameters
 from ..._sql.statements import Statement, Write
 from ...errors import InputError, StatementError
-from ..base import Capture, Engine
+from ..base import Engine
 from ..messages import tagged_text
 from ..model import Change, Feed, Name, Outcome, State, marking
+from ..roles import Capture
 from .types import IS_THE_TABLE
 from .upserts import KeyedUpsert
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import duckdb
 
 from ..._sql.lexer import dotted, fold_case, keys_at, scan
-from ..base import Inspector
 from ..model import Name
+from ..roles import Inspector
 from .types import COLLATED, COMPOUNDS, IS_THE_TABLE, NUMBERS, ZONED, kind_of, unfit_key_type
 
 if TYPE_CHECKING:

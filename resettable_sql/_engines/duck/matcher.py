@@ -11,7 +11,7 @@ import duckdb
 from ..._sql.conditions import Existence, Link, Membership, Plain, Test
 from ..._sql.parameters import Values
 from ...errors import StatementError
-from ..base import Matcher
+from ..roles import Matcher
 from .screening import Screener
 
 if TYPE_CHECKING:

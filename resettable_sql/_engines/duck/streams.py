@@ -8,9 +8,9 @@ from ..._sql.lexer import fold_case, literal, text_of, word_for, words_in
 from ..._sql.parameters import Values, with_named_parameters
 from ..._sql.statements import Statement, Write
 from ...errors import StatementError
-from ..base import Matcher, Streams, facade_message
 from ..messages import tagged_text
 from ..model import Name
+from ..roles import Matcher, Streams, facade_message
 from .matcher import DuckMatcher
 from .types import IS_THE_TABLE
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 from ..._sketch.batch import MAX_WEIGHT, WEIGHT_RULE
 from ..._sql.lexer import fold_case, literal
 from ...errors import InputError, StatementError
-from ..base import Capture
 from ..messages import tagged_text
 from ..model import Change, Feed, Name, State, marking
+from ..roles import Capture
 
 if TYPE_CHECKING:
     from .engine import LiteEngine

@@ -17,8 +17,9 @@ from ..._sketch.statistics import Statistic
 from ..._sql.lexer import fold_case, literal
 from ..._sql.parameters import Values
 from ...errors import StatementError
-from ..base import ROW, Chunk, Chunks, Engine
+from ..base import Chunk, Chunks, Engine
 from ..model import Feed, Located, Name, Outcome
+from ..roles import ROW
 from . import functions
 from .capture import LiteCapture
 from .inspector import LiteInspector

@@ -7,7 +7,7 @@ from ..._functions import AGGREGATES, aggregate_name
 from ..._sql.lexer import closing, keys_at, scan, split, text_of
 from ..._sql.statements import Statement
 from ...errors import InputError
-from ..base import Inspector
+from ..roles import Inspector
 
 if TYPE_CHECKING:
     from .engine import LiteEngine

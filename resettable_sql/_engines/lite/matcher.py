@@ -14,7 +14,7 @@ from ..._sql.expressions import members
 from ..._sql.lexer import scan
 from ..._sql.parameters import Values
 from ...errors import StatementError
-from ..base import ROW, Matcher
+from ..roles import ROW, Matcher
 from .inspector import LiteInspector
 
 if TYPE_CHECKING:

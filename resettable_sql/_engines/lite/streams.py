@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 from ..._sql.lexer import literal
 from ..._sql.parameters import Values
 from ...errors import Error, StatementError
-from ..base import Matcher, Streams, facade_message
 from ..messages import recovered, tagged_text
 from ..model import Name
+from ..roles import Matcher, Streams, facade_message
 from .functions import LISTEN
 from .matcher import LiteMatcher
 
