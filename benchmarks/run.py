@@ -97,7 +97,7 @@ def updating(rows):
             new = f"SELECT i, 1, 0 FROM range({start}, {start + 1000}) AS r(i)"
             running(con, f"INSERT INTO {table} {new}", read)()
 
-        [exact] = race(running(con, EXACT["card"]), rounds=5)
+        [exact] = race(running(con, EXACT["card"]), rounds=15)
         ours, counts = race(
             partial(insert_then, "t", READ), partial(insert_then, "counted", READ_COUNTS), rounds=51
         )

@@ -11,7 +11,7 @@ from .fingerprints import Words
 class WordIndex:
     """Words that lose their slot to another go into a second, smaller index, and so on."""
 
-    def __init__(self, words: Words, slots_per_word: int = 6) -> None:
+    def __init__(self, words: Words, slots_per_word: int = 3) -> None:
         self._words = words
         bits = (slots_per_word * len(words)).bit_length()
         # Random, so that no input is slow by design. It changes no result.
