@@ -12,7 +12,7 @@ from ..errors import InputError
 from .alignment import aligned
 from .arrays import Column, Floats, Indices, as_mask
 from .keys import canonical, contiguous
-from .matching import distinct, sums_by_key, unique
+from .matching import are_narrow_integers, distinct, sorted_distinct, sums_by_key
 from .randomness import Coins
 from .statistics import Statistic
 
@@ -102,10 +102,17 @@ class Rows:
             return self.size * float(self.statistic(np.ones(1))[0])
         return float(self._masses.sum())
 
+    @property
+    def groups_quickly(self) -> bool:
+        """Whether sorting the rows costs no more than matching them against a sample."""
+        return not self.statistic.weighted and are_narrow_integers(self.keys)
+
     def grouped(self) -> "Rows":
-        if not self.statistic.weighted:
-            return Rows(self.statistic, unique(self.keys), None)
+        if not self.statistic.weighted and self.keys.type == pa.int64():
+            return _SortedKeys(self.statistic, sorted_distinct(self.keys), None)
         keys, codes = distinct(self.keys)
+        if not self.statistic.weighted:
+            return Rows(self.statistic, keys, None)
         totals = np.bincount(codes, self.weights, len(keys)).astype(np.float64, copy=False)
         return Rows(self.statistic, keys, totals)
 
@@ -135,6 +142,20 @@ class Rows:
             return counts, counts * self.statistic(np.ones(1))
         gains, masses = sums_by_key(wanted, rows, [self.weights, self._masses])
         return gains, masses
+
+
+class _SortedKeys(Rows):
+    """Distinct integer keys in order, without weights."""
+
+    def grouped(self) -> Rows:
+        return self
+
+    def totals(self, keys: Column) -> tuple[Floats, Floats]:
+        if keys.type != self.keys.type or not self.size:
+            return super().totals(keys)
+        wanted, rows = keys.to_numpy(), self.keys.to_numpy()
+        counts = (rows.take(rows.searchsorted(wanted), mode="clip") == wanted).astype(np.float64)
+        return counts, counts
 
 
 def weight_values(weights: Column) -> Floats:

@@ -55,12 +55,18 @@ def distinct(keys: Column) -> tuple[Column, Indices]:
     return keys.take(example), codes
 
 
-def unique(keys: Column) -> Column:
-    """The distinct keys of a column without NULLs."""
-    if keys.type != pa.int64():
-        return distinct(keys)[0]
-    values = np.sort(keys.to_numpy())
-    return pa.array(np.concatenate([values[:1], values[1:][values[1:] != values[:-1]]]))
+def are_narrow_integers(keys: Column) -> bool:
+    """Whether all of the keys fit 32 unsigned bits, as most ids do. Those sort twice as fast."""
+    return bool(keys.type == pa.int64() and not np.bitwise_or.reduce(keys.to_numpy()) >> 32)
+
+
+def sorted_distinct(keys: Column) -> Column:
+    """For integers without NULLs."""
+    values = keys.to_numpy().astype(np.uint32 if are_narrow_integers(keys) else np.int64)
+    values.sort()
+    first = np.ones(len(values), np.bool_)
+    np.not_equal(values[1:], values[:-1], out=first[1:])
+    return pa.array(values.take(np.flatnonzero(first), mode="wrap").astype(np.int64, copy=False))
 
 
 def sums_by_key(wanted: Column, rows: Column, weights: Sequence[Floats | None]) -> list[Floats]:

@@ -28,6 +28,7 @@ MIN_RATE, MAX_RATE = 1e-200, 1e300
 # A batch that would draw more candidates than this many capacities is grouped first.
 _GROUPING_THRESHOLD = 8
 _MIN_CHUNK, _MAX_CHUNK = 1 << 17, 1 << 21
+_LOOKAHEAD = 4096
 
 
 @dataclass(repr=False, eq=False)
@@ -65,22 +66,27 @@ class Sampler:
         return self.exact and not len(self.keys)
 
     def add(self, rows: Rows) -> None:
-        """Add rows in chunks. Each is sized to draw about two capacities of candidates."""
+        """Add rows in chunks. Ungrouped, each is sized to draw two capacities of candidates."""
         self.keys, keys = aligned(self.keys, rows.keys)
         if keys is not rows.keys:
             rows = rows.with_keys(keys)
-        start = 0
+        start, group = 0, rows.size >= _MIN_CHUNK and rows.groups_quickly
         while True:
-            size = max(_MIN_CHUNK, 2 * self.options.capacity)
-            if rows.size - start > size and not self.exact:
-                ahead = rows.slice(start, 4096)
-                per_row = max(self.rate * ahead.mass / ahead.size, 1e-9)
-                size = max(size, int(min(2 * self.options.capacity / per_row, _MAX_CHUNK)))
-            if rows.size - start < size * 1.25:
-                self.add_batch(rows.slice(start, rows.size - start) if start else rows)
+            size = _MAX_CHUNK if group else self._chunk_size(rows.slice(start, _LOOKAHEAD))
+            if is_last := rows.size - start < size * 1.25:
+                size = rows.size - start
+            chunk = rows.slice(start, size) if size < rows.size else rows
+            self.add_batch(chunk.grouped() if group else chunk)
+            if is_last:
                 return
-            self.add_batch(rows.slice(start, size))
             start += size
+
+    def _chunk_size(self, ahead: Rows) -> int:
+        least = max(_MIN_CHUNK, 2 * self.options.capacity)
+        if self.exact or ahead.size < _LOOKAHEAD:
+            return least
+        per_row = max(self.rate * ahead.mass / ahead.size, 1e-9)
+        return max(least, int(min(2 * self.options.capacity / per_row, _MAX_CHUNK)))
 
     def add_batch(self, batch: Batch) -> None:
         capacity = self.options.capacity

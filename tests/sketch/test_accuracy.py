@@ -119,6 +119,7 @@ def test_an_input_of_several_chunks(name):
     data = np.random.default_rng(1)
     keys, weights = data.integers(0, 40000, 350_000), data.lognormal(-1, 1, 350_000)
     exact = FUNCTIONS[name](np.bincount(keys, weights)).sum()
+    keys += 2**40  # narrow keys would be sorted, and go in as one chunk
     sketches = [
         holding(keys, weights, name, capacity=16384, noise="none", seed=seed) for seed in range(6)
     ]

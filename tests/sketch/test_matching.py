@@ -6,9 +6,12 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+import resettable_sql as rs
 from resettable_sql._sketch import matching, mixed
+from resettable_sql._sketch.batch import Rows
 from resettable_sql._sketch.keys import canonical, tuples
 from resettable_sql._sketch.matching import distinct, identify, sums_by_key
+from resettable_sql._sketch.statistics import Statistic
 
 COUNT = 6000
 
@@ -101,3 +104,21 @@ def test_keys_that_share_a_fingerprint_stay_apart(kind, monkeypatch):
 def test_the_hash_changes_no_result():
     keys = pa.array(np.random.default_rng(2).integers(0, 2**62, 5000).repeat(2))
     assert distinct(keys)[0].equals(distinct(keys)[0])
+
+
+@pytest.mark.parametrize("edge", [0, 2**31, 2**32 - 1, 2**32, 2**32 + 5, -1, 2**63 - 1, -(2**63)])
+def test_integers_on_both_sides_of_32_bits_stay_apart(edge):
+    keys = [5, edge, 7, 5, edge]
+    grouped = Rows(Statistic("card"), pa.array(keys), None).grouped()
+    assert grouped.keys.to_pylist() == sorted(set(keys))
+    wanted = [7, edge, 6, 2**32 + 7, -9, 2**62]
+    assert grouped.totals(pa.array(wanted))[0].tolist() == [1, 1, 0, 0, 0, 0]
+
+
+@pytest.mark.parametrize("offset", [0, 2**40], ids=["sorted", "hashed"])
+def test_large_batches_resample_the_keys_that_they_repeat(offset):
+    """Seeded. False alarms: below 1e-6, at 5 standard errors."""
+    sketch = rs.Sketch("card", seed=3)
+    for start in (0, 0, 200_000):
+        sketch.add(offset + start + np.arange(2_800_000) % 400_000)
+    assert abs(sketch.estimate() - 600_000) < 5 * sketch.stderr() < 30_000
