@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .._sql.conditions import Test
 from .._sql.parameters import Values
 from .._sql.statements import Statement, Write
-from .model import Feed, Name, Outcome
+from .model import Feed, Name, Outcome, State
 
 if TYPE_CHECKING:
     from .base import Engine
@@ -52,8 +52,12 @@ class Capture(ABC):
         """Whether the triggers are all there, and so see every write."""
 
     @abstractmethod
-    def state_query(self, feed: Feed, stored: bool = False) -> str:
-        """A query whose one value, `_rs_state`, is the view's State."""
+    def state(self, feed: Feed) -> State:
+        """Asked before each read, so it must be quick. Fails if the log is gone."""
+
+    @abstractmethod
+    def state_query(self, feed: Feed) -> str:
+        """The same for a stored view: a query whose one value is `_rs_state`."""
 
     def renamed_source(self, feed: Feed) -> Name | None:
         """The table that now has the triggers, if another client renamed it."""

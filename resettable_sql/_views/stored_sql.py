@@ -81,7 +81,7 @@ def _never_stale(
         rescan = engine.only_if(rescan, f"(SELECT {behind} FROM _rs_gate)")
     # Decided once, since on SQLite the reader's own connection may write between the branches.
     return (
-        f"WITH _rs_gate AS MATERIALIZED ({engine.capture.state_query(feed, stored=True)}) "
+        f"WITH _rs_gate AS MATERIALIZED ({engine.capture.state_query(feed)}) "
         f"SELECT {', '.join(items)} FROM ({rows}, _rs_gate WHERE NOT {behind} UNION ALL {rescan})"
     )
 
@@ -96,7 +96,7 @@ def listing_query(engine: Engine, catalog: Catalog) -> str:
     for view in catalog.views:
         table, state = engine.local(view.state), current
         if view.on_table:
-            state = f"({engine.capture.state_query(view.feed, stored=True)})"
+            state = f"({engine.capture.state_query(view.feed)})"
         for i, measure in enumerate(view.definition.measures):
             texts = (*view.name[1:], "view", view.source.name, measure.label, measure.statistic)
             worst = (

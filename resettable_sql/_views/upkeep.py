@@ -38,7 +38,7 @@ def catch_up_for_read(engine: Engine, view: View) -> bool:
     """The same, only if it costs the reader nothing: the view can always answer from its table."""
     state = State.UNTRACKED  # also if the log is gone
     with suppress(engine.Error):
-        [(state,)] = engine.rows(engine.capture.state_query(view.feed))
+        state = engine.capture.state(view.feed)
     if state == State.CURRENT:
         return False
     with suppress(Error, engine.Error), engine.impatient():

@@ -113,15 +113,20 @@ class DuckCapture(Capture):
     def intact(self, feed: Feed) -> bool:
         return len(self._triggers(feed)) == len(_EVENTS)
 
-    def state_query(self, feed: Feed, stored: bool = False) -> str:
+    def state(self, feed: Feed) -> State:
+        found = self._engine.rows(
+            f"(SELECT true FROM {self._engine.qualified(feed.log)} LIMIT 1) UNION ALL "
+            f"SELECT false {_triggers_of(feed)} AND database_name = {literal(feed.source.database)}"
+        )
+        if found.count((False,)) != len(_EVENTS):
+            return State.UNTRACKED
+        return State.PENDING if (True,) in found else State.CURRENT
+
+    def state_query(self, feed: Feed) -> str:
+        # A view cannot name its own database, so each attached copy of the log needs its triggers.
+        due = f"SELECT {len(_EVENTS)} FROM duckdb_tables() WHERE table_name = '{feed.log.name}'"
+        found, log = f"SELECT -1 {_triggers_of(feed)}", self._engine.local(feed.log)
         # One aggregate over a union is planned in a third of the time of three subqueries.
-        due, found = f"SELECT {len(_EVENTS)}", f"SELECT -1 {_triggers_of(feed)}"
-        if stored:
-            # A view cannot name its own database, so each attached copy of the log needs triggers.
-            due += f" FROM duckdb_tables() WHERE table_name = '{feed.log.name}'"
-        else:
-            found += f" AND database_name = {literal(feed.source.database)}"
-        log = (self._engine.local if stored else self._engine.qualified)(feed.log)
         return (
             f"SELECT CASE WHEN sum(n) <> 0 THEN '{State.UNTRACKED}' "
             f"WHEN count(n) < count(*) THEN '{State.PENDING}' ELSE '{State.CURRENT}' END "

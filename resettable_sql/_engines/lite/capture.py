@@ -4,6 +4,7 @@ They read each row back from the table: NEW and OLD have no affinity, so an expr
 can differ from the same expression in a query.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from ..._sketch.batch import MAX_WEIGHT, WEIGHT_RULE
@@ -138,8 +139,13 @@ class LiteCapture(Capture):
         exists = engine.locate([probe.database, probe.name])
         return bool(exists and engine.rows(f"SELECT * FROM {engine.qualified(probe)}")[0][0])
 
-    def state_query(self, feed: Feed, stored: bool = False) -> str:
-        named = self._engine.local if stored else self._engine.qualified
+    def state(self, feed: Feed) -> State:
+        return State(self._engine.rows(self._state_query(feed, self._engine.qualified))[0][0])
+
+    def state_query(self, feed: Feed) -> str:
+        return self._state_query(feed, self._engine.local)
+
+    def _state_query(self, feed: Feed, named: Callable[[Name], str]) -> str:
         return (
             f"SELECT CASE WHEN NOT intact THEN '{State.UNTRACKED}' "
             f"WHEN EXISTS (SELECT 1 FROM {named(feed.log)}) THEN '{State.PENDING}' "
