@@ -29,9 +29,24 @@ def as_column(values: Any, what: str) -> Column:
             "Put a single value in a list."
         )
     try:
-        return _convert(values)
+        column = _convert(values)
+        _check_text(column)
+        return column
     except (pa.ArrowException, ArithmeticError, TypeError, ValueError) as error:
         raise InputError(f"Cannot read {what}: {error}. Give them all one plain type.") from None
+
+
+def _check_text(column: Column) -> None:
+    """Arrow lets a text column hold any bytes, and a BLOB with invalid UTF-8 would not open."""
+    if pa.types.is_struct(column.type):
+        for member in column.flatten():
+            _check_text(member)
+    elif pa.types.is_dictionary(column.type):
+        _check_text(column.dictionary)
+    elif isinstance(column.type, pa.BaseExtensionType):
+        _check_text(column.storage)
+    elif column.type in (pa.string(), pa.large_string(), pa.string_view()):
+        column.validate(full=True)
 
 
 def weights_column(weights: Any, rows: int) -> Column | None:

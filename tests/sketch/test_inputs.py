@@ -144,3 +144,13 @@ def test_other_columns(column, keys):
 def test_columns_that_could_merge_keys_or_hold_none_are_refused(column):
     with pytest.raises(rs.InputError, match="key"):
         holding(column)
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda c: c, lambda c: c.dictionary_encode(), lambda c: pa.table({"a": [1], "b": c})]
+)
+def test_text_that_is_not_utf8_is_refused(wrap):
+    sketch = rs.Sketch()
+    with pytest.raises(rs.InputError, match="UTF"):
+        sketch.add(wrap(pa.array([b"\xff"]).view(pa.string())))
+    assert reopened(sketch).estimate() == 0
