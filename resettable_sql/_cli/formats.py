@@ -59,14 +59,10 @@ def visible(text: str) -> str:
 
 def _text(value: object) -> str:
     if isinstance(value, bytes):
-        return _blob_text(value)
+        return blob.summary(value) or f"x'{value.hex()}'"
     if isinstance(value, bool | list | tuple | dict):
         return _json(value)
     return f"{value:f}" if isinstance(value, Decimal) else str(value)
-
-
-def _blob_text(value: bytes) -> str:
-    return blob.summary(value) or f"x'{value.hex()}'"
 
 
 def _json(value: object) -> str:

@@ -1,8 +1,10 @@
-"""Names for the array types used throughout."""
+"""The array types used throughout, and small conversions of them."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -21,6 +23,21 @@ def fixed_width_values(column: Column, dtype: str) -> NDArray[Any]:
         return np.empty(0, dtype)
     width = np.dtype(dtype).itemsize
     return np.frombuffer(column.buffers()[1], dtype, len(column), column.offset * width)
+
+
+def gathered(
+    batches: Iterable[Any], most_rows: int, most_bytes: int
+) -> Iterator[tuple[Table, bool]]:
+    """Record batches joined into tables, each with whether it is full, so that more may follow."""
+    pending, rows, size = [], 0, 0
+    for batch in batches:
+        pending.append(batch)
+        rows, size = rows + batch.num_rows, size + batch.get_total_buffer_size()
+        if rows >= most_rows or size >= most_bytes:
+            yield pa.Table.from_batches(pending), True
+            pending, rows, size = [], 0, 0
+    if rows:
+        yield pa.Table.from_batches(pending), False
 
 
 def as_mask(booleans: Column) -> Mask:

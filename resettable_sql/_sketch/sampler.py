@@ -70,20 +70,21 @@ class Sampler:
         self.keys, keys = aligned(self.keys, rows.keys)
         if keys is not rows.keys:
             rows = rows.with_keys(keys)
-        start, group = 0, rows.size >= _MIN_CHUNK and rows.groups_quickly
-        while True:
+        if rows.size < _MIN_CHUNK:
+            self.add_batch(rows)
+            return
+        start, group = 0, rows.groups_quickly
+        while start < rows.size:
             size = _MAX_CHUNK if group else self._chunk_size(rows.slice(start, _LOOKAHEAD))
-            if is_last := rows.size - start < size * 1.25:
+            if rows.size - start < size * 1.25:
                 size = rows.size - start
-            chunk = rows.slice(start, size) if size < rows.size else rows
+            chunk = rows.slice(start, size)
             self.add_batch(chunk.grouped() if group else chunk)
-            if is_last:
-                return
             start += size
 
     def _chunk_size(self, ahead: Rows) -> int:
         least = max(_MIN_CHUNK, 2 * self.options.capacity)
-        if self.exact or ahead.size < _LOOKAHEAD:
+        if self.exact:
             return least
         per_row = max(self.rate * ahead.mass / ahead.size, 1e-9)
         return max(least, int(min(2 * self.options.capacity / per_row, _MAX_CHUNK)))
@@ -191,7 +192,7 @@ class Sampler:
         # Rows drew candidates in proportion to sum(f(w)), but their key is due f(sum(w)).
         due = coins.random(len(keys) - old) * masses[old:] < self.statistic(gains[old:])
         stayed, born = np.flatnonzero(kept), old + np.flatnonzero(due)
-        if keys.type == pa.int64():
+        if keys.type == pa.int64() and self.statistic.weighted:
             # Leaves `_sort` two runs to merge. Ties are alike until their ages are drawn.
             born = born[np.argsort(keys.to_numpy()[born])]
         ages = self.amounts[stayed] + (gains[stayed] if self.statistic.weighted else 0.0)

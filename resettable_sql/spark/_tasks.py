@@ -8,7 +8,7 @@ import pyarrow as pa
 from pyspark import TaskContext
 
 from .._sketch.alignment import aligned
-from .._sketch.arrays import Column, ColumnType, Table
+from .._sketch.arrays import Column, ColumnType, Table, gathered
 from .._sketch.batch import Rows
 from .._sketch.keys import canonical
 from .._sketch.randomness import fresh_coins
@@ -65,15 +65,7 @@ def totals(partition: Partition, statistic: Statistic, keys: Column) -> Iterator
 
 
 def _chunks(partition: Partition) -> Iterator[Table]:
-    pending, rows, size = [], 0, 0
-    for piece in partition:
-        pending.append(piece)
-        rows, size = rows + piece.num_rows, size + piece.nbytes
-        if rows >= _CHUNK_ROWS or size >= _CHUNK_BYTES:
-            yield pa.Table.from_batches(pending)
-            pending, rows, size = [], 0, 0
-    if rows:
-        yield pa.Table.from_batches(pending)
+    return (table for table, _ in gathered(partition, _CHUNK_ROWS, _CHUNK_BYTES))
 
 
 def _rows(chunk: Table, statistic: Statistic) -> Rows:

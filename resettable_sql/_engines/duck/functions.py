@@ -144,7 +144,8 @@ def _cells(column: Column) -> Iterable[Any]:
     """Lists stay in Arrow, and the rest become Python values."""
     if hasattr(column.type, "value_field"):
         return (cell.values for cell in contiguous(column))
-    return list(column.to_pylist())
+    values: list[Any] = column.to_pylist()
+    return values
 
 
 def _summary(value: bytes | None) -> bytes | None:

@@ -7,6 +7,7 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
+from ..._sketch.arrays import Table, gathered
 from ..._sketch.keys import contiguous
 from ..base import Chunk, Chunks
 from .types import as_keys
@@ -18,12 +19,12 @@ _BATCH_ROWS, _CHUNK_ROWS, _CHUNK_BYTES = 1 << 17, 1 << 21, 32 << 20
 def read_chunks(session: Any, relation: Any, numbers: int) -> Chunks:
     key_types = relation.types[: len(relation.types) - numbers]
     reader = relation.to_arrow_reader(_BATCH_ROWS)
-    batches = iter(reader)
+    tables = gathered(reader, _CHUNK_ROWS, _CHUNK_BYTES)
     try:
-        chunk, more = _next_chunk(batches, key_types)
+        chunk, more = _next_chunk(tables, key_types)
         with ThreadPoolExecutor(1) as thread:
             while more:
-                ahead = thread.submit(_next_chunk, batches, key_types)
+                ahead = thread.submit(_next_chunk, tables, key_types)
                 try:
                     yield chunk
                     chunk, more = ahead.result()
@@ -37,18 +38,13 @@ def read_chunks(session: Any, relation: Any, numbers: int) -> Chunks:
         reader.close()
 
 
-def _next_chunk(batches: Iterator[Any], key_types: list[Any]) -> tuple[Chunk, bool]:
+def _next_chunk(tables: Iterator[tuple[Table, bool]], key_types: list[Any]) -> tuple[Chunk, bool]:
     """The chunk, which has no columns if no rows were left, and whether more may follow."""
-    gathered, rows, size, more = [], 0, 0, False
     try:
-        for batch in batches:
-            gathered.append(batch)
-            rows, size = rows + batch.num_rows, size + batch.get_total_buffer_size()
-            if more := rows >= _CHUNK_ROWS or size >= _CHUNK_BYTES:
-                break
+        table, more = next(tables, (pa.table({}), False))
     except (OSError, pa.ArrowException) as error:
         raise _engine_error(error) from None
-    columns = pa.Table.from_batches(gathered).columns if gathered else []
+    columns = table.columns
     keys = list(map(as_keys, columns, key_types))
     return keys + list(map(contiguous, columns[len(keys) :])), more
 
