@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+C_SOURCE := resettable_sql/_sketch/_hash_join.c
+HEADERS = $$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')
 
 .PHONY: help install demo test test-spark lint bench wheel check-wheel
 
@@ -14,7 +16,7 @@ help:
 	@echo "make lint         check style, format and types"
 	@echo "make bench        run the benchmarks"
 	@echo "make wheel        build the sdist and the wheel into dist/"
-	@echo "make check-wheel  run the demo from the wheel, in a new environment"
+	@echo "make check-wheel  run the demo from the wheel, built with and without a C compiler"
 
 install: $(VENV)/.has-package
 
@@ -31,6 +33,7 @@ lint: $(VENV)/.has-group-lint
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(CC) -fsyntax-only -std=c11 -Wall -Wextra -Werror -isystem $(HEADERS) $(C_SOURCE)
 
 bench: $(VENV)/.has-group-bench
 	$(BIN)/python benchmarks/run.py
@@ -46,8 +49,13 @@ check-wheel: wheel
 	$(BIN)/python -m pip --python "$$scratch/env" install --quiet --no-compile dist/*.whl; \
 	$(BIN)/python -m pip --python "$$scratch/env" install --quiet --no-deps --group demo; \
 	cp examples/flights.py sql/*.sql "$$scratch"; cd "$$scratch"; unset PYTHONPATH; \
+	env/bin/python -c 'import resettable_sql._sketch._hash_join'; \
 	env/bin/python flights.py; \
-	for engine in duckdb sqlite; do env/bin/resettable-sql --engine $$engine -f erasure.sql; done
+	for engine in duckdb sqlite; do env/bin/resettable-sql --engine $$engine -f erasure.sql; done; \
+	CC=false $(abspath $(BIN))/python -m pip --python env install --quiet --no-deps --no-cache-dir \
+		--force-reinstall "$(CURDIR)"/dist/*.tar.gz; \
+	env/bin/resettable-sql --help | grep 'without a C compiler'; \
+	env/bin/python flights.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
@@ -55,7 +63,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV) || { rm -f $@; exit 1; }
 
 # Dependency groups need pip 25.1.
-$(VENV)/.has-package: pyproject.toml | $(BIN)/python
+$(VENV)/.has-package: pyproject.toml setup.py $(C_SOURCE) | $(BIN)/python
 	$(INSTALL) 'pip>=25.1'
 	$(INSTALL) --editable .
 	@touch $@

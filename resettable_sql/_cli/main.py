@@ -10,6 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from .._engines.opening import ENGINES
+from .._sketch import compiled
 from ..errors import Error, InputError
 from . import prompt, scripts
 from .formats import FORMATS
@@ -83,6 +84,11 @@ def _parse(argv: list[str]) -> argparse.Namespace:
         epilog="To watch adaptive attacks on sketches: resettable-sql attack --help",
         allow_abbrev=False,
     )
+    if not compiled.BUILT:
+        parser.add_argument_group(
+            "speed",
+            "Installed without a C compiler, so large loads are slower. Results are the same.",
+        )
     parser.add_argument(
         "database",
         nargs="?",

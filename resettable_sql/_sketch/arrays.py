@@ -25,6 +25,17 @@ def fixed_width_values(column: Column, dtype: str) -> NDArray[Any]:
     return np.frombuffer(column.buffers()[1], dtype, len(column), column.offset * width)
 
 
+def is_bytes(column_type: ColumnType) -> bool:
+    return bool(pa.types.is_large_string(column_type) or pa.types.is_large_binary(column_type))
+
+
+def offsets_of(column: Column) -> Indices:
+    """Where each value of a column of bytes starts, and where the last one ends."""
+    if not len(column):
+        return np.zeros(1, np.int64)
+    return np.frombuffer(column.buffers()[1], np.int64, len(column) + 1, column.offset * 8)
+
+
 def gathered(
     batches: Iterable[Any], most_rows: int, most_bytes: int
 ) -> Iterator[tuple[Table, bool]]:

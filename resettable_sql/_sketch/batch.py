@@ -12,7 +12,7 @@ from ..errors import InputError
 from .alignment import aligned
 from .arrays import Column, Floats, Indices, as_mask
 from .keys import canonical, contiguous
-from .matching import are_narrow_integers, distinct, sorted_distinct, sums_by_key
+from .matching import distinct, sorted_distinct, sums_by_key
 from .randomness import Coins
 from .statistics import Statistic
 
@@ -102,11 +102,6 @@ class Rows:
             return self.size * float(self.statistic(np.ones(1))[0])
         return float(self._masses.sum())
 
-    @property
-    def groups_quickly(self) -> bool:
-        """Whether sorting the rows costs no more than matching them against a sample."""
-        return not self.statistic.weighted and are_narrow_integers(self.keys)
-
     def grouped(self) -> "Rows":
         if not self.statistic.weighted and self.keys.type == pa.int64():
             return _SortedKeys(self.statistic, sorted_distinct(self.keys), None)
@@ -133,7 +128,10 @@ class Rows:
         return self.keys.take(np.minimum(rows, self.size - 1))
 
     def _any_rows(self, mean: float, coins: Coins) -> Indices:
-        return np.sort(coins.integers(max(self.size, 1), size=coins.poisson(mean)))
+        # In order, so that fetching them is quick. A batch is small enough for 32 bits.
+        rows = coins.integers(max(self.size, 1), size=coins.poisson(mean), dtype=np.uint32)
+        rows.sort()
+        return rows
 
     def totals(self, keys: Column) -> tuple[Floats, Floats]:
         wanted, rows = aligned(keys, self.keys)

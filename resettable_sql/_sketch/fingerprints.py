@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pyarrow import types
 
-from .arrays import Column, Indices, as_mask, fixed_width_values
+from .arrays import Column, as_mask, fixed_width_values, is_bytes, offsets_of
 
 Words = NDArray[np.uint64]
 
@@ -32,8 +32,8 @@ def speller_for(keys: Column) -> Speller:
     if types.is_struct(keys.type):
         members = list(map(speller_for, keys.flatten()))
         return Speller(partial(_tuple_words, members), all(member.exact for member in members))
-    if types.is_large_string(keys.type) or types.is_large_binary(keys.type):
-        longest = int(np.diff(_offsets(keys)).max(initial=0))
+    if is_bytes(keys.type):
+        longest = int(np.diff(offsets_of(keys)).max(initial=0))
         if longest < _MAX_BYTES:
             return Speller(partial(_text_words, longest // 8 * 8 + 8, False), True)
         return Speller(partial(_text_words, _MAX_BYTES, True), False)
@@ -73,7 +73,7 @@ def _number_words(keys: Column) -> list[Words]:
 
 def _text_words(width: int, with_end: bool, keys: Column) -> list[Words]:
     """The first `width` - 1 bytes, padded with zeros, and then the length, or `width` if longer."""
-    offsets = _offsets(keys)
+    offsets = offsets_of(keys)
     first, size = int(offsets[0]), int(offsets[-1] - offsets[0])
     padded = np.empty(size + width, np.uint8)
     if size:
@@ -95,12 +95,6 @@ def _text_words(width: int, with_end: bool, keys: Column) -> list[Words]:
 def _masks(width: int) -> Words:
     """Row n keeps the first n bytes."""
     return (np.tri(width + 1, width, -1, np.uint8) * np.uint8(255)).view(np.uint64)
-
-
-def _offsets(keys: Column) -> Indices:
-    if not len(keys):
-        return np.zeros(1, np.int64)
-    return np.frombuffer(keys.buffers()[1], np.int64, len(keys) + 1, keys.offset * 8)
 
 
 def _zero_if_null(words: Words, keys: Column) -> Words:

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
+from . import compiled
 from .arrays import Column, Floats, Indices, as_mask
 from .fingerprints import Words, fingerprints, speller_for
 from .word_index import WordIndex
@@ -44,7 +45,7 @@ def distinct(keys: Column) -> tuple[Column, Indices]:
     """The distinct keys, and each row's position among them."""
     if len(keys) in _INDEXED_SIZES and not keys.null_count:
         with suppress(_SharedFingerprintError):
-            places = _KeyIndex(keys).places
+            places = _last_positions(keys)
             chosen = np.flatnonzero(places == np.arange(len(keys)))
             numbers = np.empty(len(keys), np.intp)
             numbers[chosen] = np.arange(len(chosen))
@@ -55,14 +56,15 @@ def distinct(keys: Column) -> tuple[Column, Indices]:
     return keys.take(example), codes
 
 
-def are_narrow_integers(keys: Column) -> bool:
-    """Whether all of the keys fit 32 unsigned bits, as most ids do. Those sort twice as fast."""
-    return bool(keys.type == pa.int64() and not np.bitwise_or.reduce(keys.to_numpy()) >> 32)
+def _last_positions(keys: Column) -> Indices:
+    return compiled.join(keys, keys[:0], [])[0] if compiled.takes(keys) else _KeyIndex(keys).places
 
 
 def sorted_distinct(keys: Column) -> Column:
     """For integers without NULLs."""
-    values = keys.to_numpy().astype(np.uint32 if are_narrow_integers(keys) else np.int64)
+    values = keys.to_numpy()
+    # Most ids fit 32 unsigned bits, and those sort twice as fast.
+    values = values.astype(np.int64 if np.bitwise_or.reduce(values) >> 32 else np.uint32)
     values.sort()
     first = np.ones(len(values), np.bool_)
     np.not_equal(values[1:], values[:-1], out=first[1:])
@@ -74,6 +76,8 @@ def sums_by_key(wanted: Column, rows: Column, weights: Sequence[Floats | None]) 
 
     Both sides may repeat keys, and neither has a NULL.
     """
+    if compiled.takes(wanted):
+        return list(compiled.join(wanted, rows, weights)[1])
     if len(wanted) and len(wanted) + len(rows) >= _INDEXED_SIZES.start:
         with suppress(_SharedFingerprintError):
             method = _index_rows if 0 < 4 * len(rows) < len(wanted) else _index_wanted

@@ -28,6 +28,8 @@ MIN_RATE, MAX_RATE = 1e-200, 1e300
 # A batch that would draw more candidates than this many capacities is grouped first.
 _GROUPING_THRESHOLD = 8
 _MIN_CHUNK, _MAX_CHUNK = 1 << 17, 1 << 21
+# Each chunk costs a pass over the sample, and each candidate costs more than a row. These balance.
+_EXACT_CHUNK, _CAPACITIES_DRAWN = 1 << 18, 3
 _LOOKAHEAD = 4096
 
 
@@ -66,28 +68,28 @@ class Sampler:
         return self.exact and not len(self.keys)
 
     def add(self, rows: Rows) -> None:
-        """Add rows in chunks. Ungrouped, each is sized to draw two capacities of candidates."""
+        """Add rows in chunks, each sized to draw a few capacities of candidates."""
         self.keys, keys = aligned(self.keys, rows.keys)
         if keys is not rows.keys:
             rows = rows.with_keys(keys)
         if rows.size < _MIN_CHUNK:
             self.add_batch(rows)
             return
-        start, group = 0, rows.groups_quickly
+        start = 0
         while start < rows.size:
-            size = _MAX_CHUNK if group else self._chunk_size(rows.slice(start, _LOOKAHEAD))
+            size = self._chunk_size(rows.slice(start, _LOOKAHEAD))
             if rows.size - start < size * 1.25:
                 size = rows.size - start
-            chunk = rows.slice(start, size)
-            self.add_batch(chunk.grouped() if group else chunk)
+            self.add_batch(rows.slice(start, size))
             start += size
 
     def _chunk_size(self, ahead: Rows) -> int:
-        least = max(_MIN_CHUNK, 2 * self.options.capacity)
+        capacity = self.options.capacity
         if self.exact:
-            return least
+            return max(_EXACT_CHUNK, 2 * capacity)
         per_row = max(self.rate * ahead.mass / ahead.size, 1e-9)
-        return max(least, int(min(2 * self.options.capacity / per_row, _MAX_CHUNK)))
+        size = int(min(_CAPACITIES_DRAWN * capacity / per_row, _MAX_CHUNK))
+        return max(size, _MIN_CHUNK, 2 * capacity)
 
     def add_batch(self, batch: Batch) -> None:
         capacity = self.options.capacity

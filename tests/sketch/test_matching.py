@@ -7,13 +7,21 @@ import pyarrow as pa
 import pytest
 
 import resettable_sql as rs
-from resettable_sql._sketch import matching, mixed
+from resettable_sql._sketch import compiled, matching, mixed
 from resettable_sql._sketch.batch import Rows
 from resettable_sql._sketch.keys import canonical, tuples
 from resettable_sql._sketch.matching import distinct, identify, sums_by_key
 from resettable_sql._sketch.statistics import Statistic
 
 COUNT = 6000
+
+
+@pytest.fixture(autouse=True, params=["compiled", "numpy"])
+def method(request, monkeypatch):
+    if request.param == "numpy":
+        monkeypatch.setattr(compiled, "BUILT", False)
+    elif not compiled.BUILT:
+        pytest.skip("installed without a C compiler")
 
 
 def texts():
@@ -96,6 +104,7 @@ def test_a_longer_text_is_not_taken_for_its_start(length):
 @pytest.mark.parametrize("kind", ["decimal", "text", "long text", "tuple", "mixed"])
 def test_keys_that_share_a_fingerprint_stay_apart(kind, monkeypatch):
     monkeypatch.setattr(matching, "fingerprints", lambda words: np.zeros(len(words[0]), np.uint64))
+    monkeypatch.setattr(compiled, "_salt", lambda: bytes(24))  # the last word multiplies each hash
     keys = canonical(UNIVERSES[kind]())
     assert len(distinct(keys)[0]) == COUNT
     assert sums_by_key(keys[-1:], keys, [None])[0].tolist() == [1]
@@ -115,7 +124,7 @@ def test_integers_on_both_sides_of_32_bits_stay_apart(edge):
     assert grouped.totals(pa.array(wanted))[0].tolist() == [1, 1, 0, 0, 0, 0]
 
 
-@pytest.mark.parametrize("offset", [0, 2**40], ids=["sorted", "hashed"])
+@pytest.mark.parametrize("offset", [0, 2**40])
 def test_large_batches_resample_the_keys_that_they_repeat(offset):
     """Seeded. False alarms: below 1e-6, at 5 standard errors."""
     sketch = rs.Sketch("card", seed=3)

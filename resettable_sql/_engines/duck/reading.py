@@ -13,7 +13,7 @@ from ..base import Chunk, Chunks
 from .types import as_keys
 
 # DuckDB sends a row group at a time, but each chunk costs a pass over the sample.
-_BATCH_ROWS, _CHUNK_ROWS, _CHUNK_BYTES = 1 << 17, 1 << 21, 32 << 20
+_BATCH_ROWS, _CHUNK_ROWS, _CHUNK_BYTES = 1 << 17, 1 << 20, 32 << 20
 
 
 def read_chunks(session: Any, relation: Any, numbers: int) -> Chunks:

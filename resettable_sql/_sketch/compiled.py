@@ -1,0 +1,59 @@
+"""The hash join in C. It is built where there is a compiler, and NumPy does its work elsewhere."""
+
+import secrets
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pyarrow import types
+
+from ..errors import InputError
+from .arrays import Column, Floats, Indices, fixed_width_values, is_bytes, offsets_of
+
+try:
+    from ._hash_join import join as _join
+except ImportError:
+    BUILT = False
+else:
+    BUILT = True
+
+_MOST_KEYS, _MOST_WEIGHTS, _SALT_BYTES = 1 << 30, 2, 24
+
+
+def takes(keys: Column) -> bool:
+    """Whether `join` is here and suits these keys, which are canonical and have no NULL."""
+    fits = is_bytes(keys.type) or (types.is_primitive(keys.type) and not types.is_null(keys.type))
+    return BUILT and fits and len(keys) <= _MOST_KEYS
+
+
+def join(keys: Column, rows: Column, weights: Sequence[Floats | None]) -> tuple[Indices, Floats]:
+    """For each key: the last position that holds it, and each of `weights` summed over its rows.
+
+    The sums have a row for each of `weights`, among which None counts the rows.
+    """
+    places, sums = np.empty(len(keys), np.int64), np.empty((len(weights), len(keys)))
+    columns = [None if each is None else _aligned(each, np.float64).data for each in weights]
+    columns += [None] * (_MOST_WEIGHTS - len(columns))
+    sides = _buffers(keys), _buffers(rows)
+    if not _join(*sides, tuple(columns), len(weights), _salt(), places, sums):
+        raise InputError("The keys are a damaged Arrow array, with bad offsets. Build it again.")
+    return places, sums
+
+
+def _salt() -> bytes:
+    """Random, so that no input is slow by design."""
+    return secrets.token_bytes(_SALT_BYTES)
+
+
+def _buffers(keys: Column) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The bytes and their offsets, of which words have none."""
+    if is_bytes(keys.type):
+        data = np.frombuffer(keys.buffers()[2] or b"", np.uint8)
+        return data, _aligned(offsets_of(keys), np.int64)
+    values = fixed_width_values(keys, f"u{keys.type.byte_width}")
+    return values.astype(np.uint64, copy=False), np.empty(0, np.int64)
+
+
+def _aligned(values: NDArray[Any], dtype: type[np.generic]) -> NDArray[Any]:
+    return np.require(values, dtype, ["CONTIGUOUS", "ALIGNED"])
