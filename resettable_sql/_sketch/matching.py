@@ -20,6 +20,8 @@ _INDEXED_SIZES = range(1 << 12, 1 << 19)
 
 def identify(keys: Column) -> tuple[Indices, int]:
     """Number the distinct keys from 0, in order of first appearance: (codes, how many)."""
+    if types.is_struct(keys.type) and keys.type.num_fields == 1 and not keys.null_count:
+        return identify(keys.field(0))
     if types.is_struct(keys.type):
         codes = np.zeros(len(keys), np.int64)
         if keys.null_count:

@@ -1,6 +1,6 @@
 """A view's state table, and the groups of it that one write works on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from .._sketch.keys import tuples
 from .._sketch.matching import distinct, identify
 from .._sketch.sampler import Sampler
 from ..errors import FormatError
+from .backlog import Backlog, by_position
 from .definition import View
 
 FIGURES = ("estimate", "lower", "upper", "epsilon")
@@ -68,6 +69,7 @@ class Groups:
         self._table = engine.qualified(view.state)
         self._names = view.feed.group_names
         self._values = NO_KEYS  # each member's group, as a tuple
+        self._backlog = Backlog()
         self.members: list[Group] = []
 
     def load(self, where: str = "1 = 1", lenient: bool = False) -> None:
@@ -113,26 +115,23 @@ class Groups:
 
     def split(self, chunk: Chunk) -> Iterator[tuple[Group, Chunk]]:
         """Each group in a chunk that starts with the group columns, and its other columns."""
-        values, rest = chunk[: len(self._names)], chunk[len(self._names) :]
-        if not len(chunk[0]):
-            return
-        if not values:
-            parts = [(self.members[0], rest)]
-        else:
-            self._values, named = aligned(self._values, tuples(values))
-            named, codes = distinct(named)
-            sizes = np.bincount(codes)
-            if len(named) > 1:
-                order = pa.array(
-                    np.argsort(codes.astype(np.min_scalar_type(len(named))), kind="stable")
-                )
-                rest = [column.take(order) for column in rest]
-            starts = np.cumsum(sizes) - sizes
-            places = zip(self._positions(named), starts.tolist(), sizes.tolist(), strict=True)
-            parts = [(self.members[p], [c.slice(at, n) for c in rest]) for p, at, n in places]
-        for group, columns in parts:
+        if len(chunk[0]):
+            parts = by_position(*self._located(chunk)) if self._names else [(0, chunk)]
+            yield from self._marked(parts)
+
+    def _marked(self, parts: Iterable[tuple[int, Chunk]]) -> Iterator[tuple[Group, Chunk]]:
+        for position, columns in parts:
+            group = self.members[position]
             group.changed, group.dropped = True, False
             yield group, columns
+
+    def _located(self, chunk: Chunk) -> tuple[Indices, Chunk]:
+        """Where each row's group is among the members, and the columns after the groups."""
+        self._values, named = aligned(self._values, tuples(chunk[: len(self._names)]))
+        named, codes = distinct(named)
+        # The narrowest type sorts fastest.
+        positions = self._positions(named).astype(np.min_scalar_type(len(self.members)))
+        return positions.take(codes), chunk[len(self._names) :]
 
     def _positions(self, named: Column) -> Indices:
         """Where the distinct groups are among the members, which they join if need be."""
@@ -153,11 +152,22 @@ class Groups:
         return identify(pa.concat_arrays([known, named]))[0][len(known) :]
 
     def add(self, chunk: Chunk) -> None:
-        """Add rows whose columns are those of the view's feed."""
+        """Add rows whose columns are those of the view's feed, at the latest in `save`."""
+        if not self._names:
+            self._add_now(self.split(chunk))
+        elif len(chunk[0]):
+            self._backlog.append(*self._located(chunk))
+            if self._backlog.is_due(len(self.members)):
+                self._add_backlog()
+
+    def _add_backlog(self) -> None:
+        self._add_now(self._marked(self._backlog.drained()))
+
+    def _add_now(self, parts: Iterable[tuple[Group, Chunk]]) -> None:
         feed = self._view.feed
         names = feed.names[len(self._names) :]
         layout = [(feed.key_names(i), f"w{i}") for i in range(len(feed.keys))]
-        for group, columns in self.split(chunk):
+        for group, columns in parts:
             by_name = dict(zip(names, columns, strict=True))
             for sampler, (members, weight) in zip(group.samplers, layout, strict=True):
                 keys = key_of([by_name[member] for member in members])
@@ -165,6 +175,7 @@ class Groups:
 
     def save(self) -> None:
         """Store the changed groups. The one group of an ungrouped view is never dropped."""
+        self._add_backlog()
         engine, columns = self._engine, sketch_columns(self._view)
         gone, updated, new, new_rows = [], [], [], []
         for position, group in enumerate(self.members):
