@@ -48,19 +48,19 @@ typedef struct {
     /* One for each distinct key, from number 1 on, and the last position that holds that key. */
     Entry *entries;
     uint32_t *positions;
-    /* A Bloom filter, small enough for the cache, since most rows match nothing. */
-    uint64_t *filter;
-    size_t filter_size;
-    /* Linear probing. A slot holds an entry's number, or 0. */
+    /* Linear probing. A slot holds an entry's number, or 0. A hash's top bits choose its home. */
     uint32_t *slots;
-    size_t slot_count;
+    unsigned slot_bits;
+    /* Four bits for each slot, of which each key at home there sets one. Most rows match nothing,
+     * and this is small enough to tell so from the cache. */
+    uint64_t *filter;
 } Index;
 
 /* A key on its way to the index. */
 typedef struct {
-    Piece spelling;
     uint64_t hash;
     size_t at;
+    Piece spelling;
 } Probe;
 
 /* Reading keys */
@@ -86,12 +86,9 @@ INLINE Piece piece_at(const Keys *keys, size_t start, size_t length) {
     return (Piece){word_at(bytes) & word_at(mask), word_at(bytes + 8) & word_at(mask + 8)};
 }
 
-INLINE uint64_t mixed(uint64_t left, uint64_t right) {
-    return left * right ^ (uint64_t)((__uint128_t)left * right >> 64);
-}
-
 INLINE uint64_t absorbed(uint64_t hash, Piece piece, Salt salt) {
-    return mixed(piece.low ^ salt.low, piece.high ^ salt.high ^ hash);
+    uint64_t left = piece.low ^ salt.low, right = piece.high ^ salt.high ^ hash;
+    return left * right ^ (uint64_t)((__uint128_t)left * right >> 64);
 }
 
 /* A word spells itself. A text of up to 15 bytes is spelled by those and its length, and a longer
@@ -115,7 +112,8 @@ INLINE Piece spelling_of(const Keys *keys, size_t at, Salt salt) {
 
 INLINE Probe probe_for(const Keys *keys, size_t at, Salt salt) {
     Piece spelling = spelling_of(keys, at, salt);
-    return (Probe){spelling, mixed(absorbed(0, spelling, salt), salt.last), at};
+    uint64_t hash = keys->offsets ? absorbed(0, spelling, salt) : spelling.low * (salt.low | 1);
+    return (Probe){(hash ^ hash >> 32) * salt.last, at, spelling};
 }
 
 /* Arrow does not check the offsets that it is given, and a bad one would read outside the bytes. */
@@ -130,57 +128,47 @@ INLINE bool in_bounds(const Keys *keys, size_t first, size_t end) {
 
 /* The index */
 
-static size_t power_of_two_above(size_t number) {
-    size_t power = 1;
-    while (power <= number)
-        power *= 2;
-    return power;
-}
-
 /* One block, which `entries` owns. */
 static bool allocate(Index *index) {
-    size_t count = index->keys.count + 1;
-    index->filter_size = power_of_two_above(count / 4);
-    index->slot_count = power_of_two_above(3 * count);
-    size_t cleared = index->filter_size * sizeof(uint64_t) + index->slot_count * sizeof(uint32_t);
-    size_t size = count * sizeof(Entry) + cleared + count * sizeof(uint32_t);
+    size_t count = index->keys.count + 1, slots = 16;
+    for (index->slot_bits = 4; slots < 3 * count; slots *= 2)
+        index->slot_bits++;
+    size_t words = slots * 4 / 64, cleared = words * sizeof(uint64_t) + slots * sizeof(uint32_t);
     void *block;
-    if (posix_memalign(&block, sizeof(Entry), size))
+    if (posix_memalign(&block, sizeof(Entry), count * (sizeof(Entry) + sizeof(uint32_t)) + cleared))
         return false;
     index->entries = block;
     index->filter = memset(index->entries + count, 0, cleared);
-    index->slots = (uint32_t *)(index->filter + index->filter_size);
-    index->positions = index->slots + index->slot_count;
+    index->slots = (uint32_t *)(index->filter + words);
+    index->positions = index->slots + slots;
     return true;
 }
 
-INLINE uint64_t *filter_word(const Index *index, uint64_t hash) {
-    return &index->filter[hash >> 12 & (index->filter_size - 1)];
-}
-
-INLINE uint64_t filter_bits(uint64_t hash) {
-    return UINT64_C(1) << (hash & 63) | UINT64_C(1) << (hash >> 6 & 63);
-}
-
 INLINE size_t home_of(const Index *index, uint64_t hash) {
-    return hash >> 32 & (index->slot_count - 1);
+    return hash >> (64 - index->slot_bits);
+}
+
+INLINE size_t filter_bit(const Index *index, uint64_t hash) {
+    return hash >> (62 - index->slot_bits);
 }
 
 INLINE bool holds(const Index *index, uint32_t number, const Keys *keys, const Probe *probe) {
-    Piece held = index->entries[number].spelling, given = probe->spelling;
-    if ((held.low ^ given.low) | (held.high ^ given.high))
+    Piece held = index->entries[number].spelling;
+    if (!keys->offsets)
+        return held.low == word_at(keys->bytes + 8 * probe->at);
+    if ((held.low ^ probe->spelling.low) | (held.high ^ probe->spelling.high))
         return false;
-    if (!keys->offsets || !(given.high & LONG))
+    if (!(held.high & LONG))
         return true;
     const uint8_t *text = index->keys.bytes + index->keys.offsets[index->positions[number]];
-    return !memcmp(text, keys->bytes + keys->offsets[probe->at], given.high ^ LONG);
+    return !memcmp(text, keys->bytes + keys->offsets[probe->at], held.high ^ LONG);
 }
 
 /* The slot that holds the key, or the empty one where it belongs. */
 INLINE uint32_t *slot_for(const Index *index, const Keys *keys, const Probe *probe) {
     size_t slot = home_of(index, probe->hash);
     while (index->slots[slot] && !holds(index, index->slots[slot], keys, probe))
-        slot = (slot + 1) & (index->slot_count - 1);
+        slot = (slot + 1) & (((size_t)1 << index->slot_bits) - 1);
     return &index->slots[slot];
 }
 
@@ -199,7 +187,8 @@ INLINE void fill(const Index *index, int64_t *numbers) {
         size_t count = least(left, BLOCK);
         for (size_t i = 0; i < count; i++) {
             probes[i] = probe_for(&index->keys, --left, index->salt);
-            *filter_word(index, probes[i].hash) |= filter_bits(probes[i].hash);
+            size_t bit = filter_bit(index, probes[i].hash);
+            index->filter[bit / 64] |= UINT64_C(1) << bit % 64;
         }
         prefetch(index, probes, count);
         for (const Probe *probe = probes; probe < probes + count; probe++) {
@@ -220,8 +209,13 @@ INLINE void add_block(
     Probe probes[BLOCK];
     size_t count = 0;
     for (size_t row = first; row < end; row++) {
-        Probe probe = probes[count] = probe_for(rows, row, index->salt);
-        count += !(filter_bits(probe.hash) & ~*filter_word(index, probe.hash));
+        Probe probe = probe_for(rows, row, index->salt);
+        probes[count].hash = probe.hash;
+        probes[count].at = row;
+        if (rows->offsets) /* A word is quicker to read again. */
+            probes[count].spelling = probe.spelling;
+        size_t bit = filter_bit(index, probe.hash);
+        count += index->filter[bit / 64] >> bit % 64 & 1;
     }
     prefetch(index, probes, count);
     for (const Probe *probe = probes; probe < probes + count; probe++) {

@@ -12,7 +12,7 @@ from ..errors import InputError
 from .alignment import aligned
 from .arrays import Column, Floats, Indices, as_mask
 from .keys import canonical, contiguous
-from .matching import distinct, sorted_distinct, sums_by_key
+from .matching import distinct, one_per_bucket, sorted_distinct, sums_by_key
 from .randomness import Coins
 from .statistics import Statistic
 
@@ -21,6 +21,8 @@ MAX_WEIGHT = 1e100
 WEIGHT_RULE = "A weight must be a number from 0 to 1e100. Filter out or correct such rows."
 # Up to this ratio of the largest to the mean, rows are drawn evenly and then rejected by weight.
 _EVEN_ENOUGH = 3
+# Up to this one, as some rows spread over the batch show it, none are rejected until later.
+_LEVEL_ENOUGH, _GLANCE = 2, 1024
 
 
 class Batch(Protocol):
@@ -32,7 +34,7 @@ class Batch(Protocol):
 
     @property
     def mass(self) -> float:
-        """The sum of f(weight) over the rows."""
+        """The sum of the rows' masses. A row's mass is f(weight), or more unless grouped."""
 
     def grouped(self) -> "Batch":
         """One row for each key, with its total weight."""
@@ -41,10 +43,10 @@ class Batch(Protocol):
         """The rows in memory. Asked only of a batch no larger than the capacity."""
 
     def candidates(self, rate: float, coins: Coins) -> Column:
-        """Each row's key, Poisson(rate * f(weight)) times."""
+        """Each row's key, Poisson(rate * mass) times."""
 
     def totals(self, keys: Column) -> tuple[Floats, Floats]:
-        """For each of the keys, which may repeat: sum(weight) and sum(f(weight))."""
+        """For each of the keys, which may repeat: sum(weight) and sum(mass)."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,6 +104,27 @@ class Rows:
             return self.size * float(self.statistic(np.ones(1))[0])
         return float(self._masses.sum())
 
+    def levelled(self) -> "Rows":
+        """The same rows, all with the largest's mass if a glance shows them to be nearly even."""
+        if self.weights is None:
+            return self
+        most = float(self.statistic(self.weights.max(keepdims=True))[0])
+        glance = self.statistic(self.weights[:: self.size // _GLANCE + 1])
+        if most > _LEVEL_ENOUGH * glance.mean():
+            return self
+        return _LevelRows(self.statistic, self.keys, self.weights, most)
+
+    def floors(self) -> tuple[int, float]:
+        """No more than the number of distinct keys, and than the statistic of these rows.
+
+        One row stands for each bucket. Such rows have different keys, whatever the hash does.
+        """
+        standing = one_per_bucket(self.keys, None if self.weights is None else self._masses)
+        count = int(np.count_nonzero(standing))
+        return count, count * self.mass / self.size if self.weights is None else float(
+            standing.sum()
+        )
+
     def grouped(self) -> "Rows":
         if not self.statistic.weighted and self.keys.type == pa.int64():
             return _SortedKeys(self.statistic, sorted_distinct(self.keys), None)
@@ -140,6 +163,24 @@ class Rows:
             return counts, counts * self.statistic(np.ones(1))
         gains, masses = sums_by_key(wanted, rows, [self.weights, self._masses])
         return gains, masses
+
+
+@dataclass(frozen=True, repr=False)
+class _LevelRows(Rows):
+    """With one mass for all rows, f need not be computed for each. More candidates are drawn."""
+
+    row_mass: float
+
+    @cached_property
+    def mass(self) -> float:
+        return self.size * self.row_mass
+
+    def candidates(self, rate: float, coins: Coins) -> Column:
+        return self.keys.take(self._any_rows(rate * self.mass, coins))
+
+    def totals(self, keys: Column) -> tuple[Floats, Floats]:
+        gains, counts = sums_by_key(*aligned(keys, self.keys), [self.weights, None])
+        return gains, counts * self.row_mass
 
 
 class _SortedKeys(Rows):

@@ -12,7 +12,7 @@ from .arrays import Column, as_mask, fixed_width_values, is_bytes, offsets_of
 
 Words = NDArray[np.uint64]
 
-_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
+SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
 # Longer texts are spelled by their two ends. A length must fit in a byte.
 _MAX_BYTES = 64
 
@@ -45,7 +45,7 @@ def fingerprints(spelling: list[Words]) -> Words:
     columns = [column for part in spelling for column in part.T]
     words: Words = columns[0]
     for column in columns[1:]:
-        words = words * _SCRAMBLE
+        words = words * SCRAMBLE
         words ^= words >> np.uint64(29)
         words += column
     return words

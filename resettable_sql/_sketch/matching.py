@@ -2,20 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 from pyarrow import types
 
 from . import compiled
-from .arrays import Column, Floats, Indices, as_mask
-from .fingerprints import Words, fingerprints, speller_for
+from .arrays import Column, Floats, Indices, Mask, as_mask
+from .fingerprints import SCRAMBLE, Words, fingerprints, speller_for
 from .word_index import WordIndex
 
 # Rows looked up at a time, so that NumPy's temporaries stay in the cache.
 _BLOCK = 1 << 16
 # Arrow's hash table is quicker for a few keys, and smaller for very many rows of few keys.
 _INDEXED_SIZES = range(1 << 12, 1 << 19)
+_BUCKET_BITS = 20
 
 
 def identify(keys: Column) -> tuple[Indices, int]:
@@ -71,6 +74,20 @@ def sorted_distinct(keys: Column) -> Column:
     first = np.ones(len(values), np.bool_)
     np.not_equal(values[1:], values[:-1], out=first[1:])
     return pa.array(values.take(np.flatnonzero(first), mode="wrap").astype(np.int64, copy=False))
+
+
+def one_per_bucket(keys: Column, values: Floats | None) -> Floats | Mask:
+    """Spread the keys over buckets, and give the value of one row of each, or 0 where none fell.
+
+    The hash is fixed, so that seeded sketches repeat.
+    """
+    speller = speller_for(keys[:_BLOCK])
+    buckets: NDArray[Any] = np.zeros(1 << _BUCKET_BITS, np.bool_ if values is None else np.float64)
+    for start in range(0, len(keys), _BLOCK):
+        slots = fingerprints(speller.spell(keys.slice(start, _BLOCK))) * SCRAMBLE
+        slots >>= np.uint64(64 - _BUCKET_BITS)
+        buckets[slots.view(np.int64)] = True if values is None else values[start : start + _BLOCK]
+    return buckets
 
 
 def sums_by_key(wanted: Column, rows: Column, weights: Sequence[Floats | None]) -> list[Floats]:

@@ -75,13 +75,30 @@ class Sampler:
         if rows.size < _MIN_CHUNK:
             self.add_batch(rows)
             return
-        start = 0
+        start = self._head_start(rows.slice(0, _MAX_CHUNK)) if self.known_empty else 0
         while start < rows.size:
             size = self._chunk_size(rows.slice(start, _LOOKAHEAD))
             if rows.size - start < size * 1.25:
                 size = rows.size - start
-            self.add_batch(rows.slice(start, size))
+            self.add_batch(rows.slice(start, size).levelled())
             start += size
+
+    def _head_start(self, rows: Rows) -> int:
+        """Add the first rows as one batch, if a floor under their statistic can set the rate.
+
+        That spares the small chunks that would bring the rate down. Returns the rows added.
+        """
+        capacity = self.options.capacity
+        if rows.size < 2 * self._chunk_size(rows):
+            return 0
+        least_keys, least_total = rows.floors()
+        if least_keys <= capacity or FILL * rows.mass > _GROUPING_THRESHOLD * least_total:
+            return 0
+        coins = self._coins()
+        self._start_sampling(least_total, coins)
+        self._sample(rows, coins)
+        self._release(coins)
+        return rows.size
 
     def _chunk_size(self, ahead: Rows) -> int:
         capacity = self.options.capacity

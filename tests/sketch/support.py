@@ -7,6 +7,7 @@ import zlib
 import numpy as np
 import pyarrow as pa
 from hypothesis import HealthCheck, settings
+from scipy import stats
 
 import resettable_sql as rs
 from resettable_sql._sketch import blob
@@ -23,6 +24,9 @@ FUNCTIONS = {
     "cap(5)": lambda v: np.minimum(v, 5),
 }
 HEADER_SIZE = 64
+# The false-alarm rate of one statistical comparison.
+ALARM = 1e-6
+QUANTILE = stats.norm.isf(ALARM / 2)
 
 
 def examples(count):
@@ -37,6 +41,13 @@ def examples(count):
 
 def truth(statistic, values):
     return math.fsum(FUNCTIONS[statistic](np.array(list(values), float)))
+
+
+def assert_standard_normal(scores, label=""):
+    count = len(scores)
+    assert abs(np.mean(scores)) < QUANTILE / count**0.5, label
+    squares = np.square(scores).sum()
+    assert stats.chi2.ppf(ALARM / 2, count) < squares < stats.chi2.isf(ALARM / 2, count), label
 
 
 def holding(keys, weights=None, statistic="card", **options):

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from scipy import stats
-from sketch.support import FUNCTIONS, holding, release
+from sketch.support import ALARM, FUNCTIONS, QUANTILE, assert_standard_normal, holding, release
 
 import resettable_sql as rs
 from resettable_sql._sketch.batch import Rows
@@ -16,17 +16,8 @@ from resettable_sql._sketch.options import Options
 from resettable_sql._sketch.sampler import Sampler
 from resettable_sql._sketch.statistics import Statistic
 
-ALARM = 1e-6
-QUANTILE = stats.norm.isf(ALARM / 2)
 KEYS = 6000
 SEEDS = 60
-
-
-def assert_standard_normal(scores, label=""):
-    count = len(scores)
-    assert abs(np.mean(scores)) < QUANTILE / count**0.5, label
-    squares = np.square(scores).sum()
-    assert stats.chi2.ppf(ALARM / 2, count) < squares < stats.chi2.isf(ALARM / 2, count), label
 
 
 @cache

@@ -1,19 +1,17 @@
 """Matching against counts of row numbers, on both sides of each size at which it changes method."""
 
-from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
 import pytest
+from sketch.universes import COUNT, UNIVERSES
 
 import resettable_sql as rs
-from resettable_sql._sketch import compiled, matching, mixed
+from resettable_sql._sketch import compiled, matching
 from resettable_sql._sketch.batch import Rows
 from resettable_sql._sketch.keys import canonical, tuples
 from resettable_sql._sketch.matching import distinct, identify, sums_by_key
 from resettable_sql._sketch.statistics import Statistic
-
-COUNT = 6000
 
 
 @pytest.fixture(autouse=True, params=["compiled", "numpy"])
@@ -24,33 +22,6 @@ def method(request, monkeypatch):
         pytest.skip("installed without a C compiler")
 
 
-def texts():
-    # Every length around a word's, with the differing bytes at the front, inside and at the end.
-    return [("x" * (n % 7) + str(n) + "\0" * (n % 31)) if n else "" for n in range(COUNT)]
-
-
-# COUNT different keys each.
-UNIVERSES = {
-    "integer": lambda: pa.array((np.arange(COUNT) - 9) << 40),
-    "float": lambda: pa.array(np.arange(COUNT, dtype="f4") / 4),
-    "date": lambda: pa.array(np.arange(COUNT, dtype="i4")).view(pa.date32()),
-    "decimal": lambda: pa.array([Decimal((n // 2) + (n % 2 << 64)) for n in range(COUNT)]),
-    "text": lambda: pa.array(texts()),
-    "short text": lambda: pa.array([str(n // 3) + "\0" * (n % 3) for n in range(COUNT)]),
-    "long text": lambda: pa.array(["x" * (n % 200) + str(n) for n in range(COUNT)]),
-    "alike at both ends": lambda: pa.array(["x" * 64 + str(n) + "x" * 64 for n in range(COUNT)]),
-    "tuple": lambda: tuples(
-        [
-            pa.array(np.arange(COUNT), mask=np.arange(COUNT) % 2 == 0),
-            pa.array(texts(), mask=np.arange(COUNT) % 2 == 1),
-            pa.nulls(COUNT),
-            pa.array([{"a": None} if n % 3 else None for n in range(COUNT)]),
-        ]
-    ),
-    "mixed": lambda: mixed.from_values(
-        [(n, n + 0.5, str(n // 4), str(n // 4).encode())[n % 4] for n in range(COUNT)]
-    ),
-}
 SIZES = [(0, 0), (0, 5000), (5000, 0), (1, 1), (40, 10), (2048, 2047), (2048, 2048), (4095, 4095)]
 SIZES += [(50, 4096), (4097, 1024), (5000, 1), (1, 5000), (900, 65537), (65537, 900)]
 
