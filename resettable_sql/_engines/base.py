@@ -139,6 +139,10 @@ class Engine(ABC):
             return brief(error)
         return None
 
+    def probing(self) -> AbstractContextManager[None]:
+        """Inside, many calls of `problem` cost less. No transaction may begin or end there."""
+        return nullcontext()
+
     @abstractmethod
     def _bind(self, sql: str, values: Values | None) -> None: ...
 
@@ -163,6 +167,10 @@ class Engine(ABC):
     @abstractmethod
     def dependencies(self) -> Iterable[tuple[str, str]]:
         """Pairs of a name and SQL: a statement that uses the name may use what the SQL names."""
+
+    def macros(self) -> Iterable[tuple[str, str]]:
+        """The same for the user's macros, which are slow to list."""
+        return []
 
     def schema_stamp(self) -> object:
         """Changes when another process changes the schema."""

@@ -20,7 +20,8 @@ _ON_READING = "Apply it when you read the view"
 
 
 def analyse(engine: Engine, catalog: Catalog, name: Name, query: Tokens) -> Definition:
-    return _Analysis(engine, name).definition(catalog, query)
+    with engine.probing():
+        return _Analysis(engine, name).definition(catalog, query)
 
 
 def recheck(engine: Engine, name: Name, definition: Definition) -> Definition:

@@ -3,12 +3,21 @@
 A word that merely looks like one of their names costs a little time and changes nothing.
 """
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from .._functions import AGGREGATES, FUNCTIONS, aggregate_name
 from .._sql.lexer import word_for, words_in
 from .catalog import Catalog
 from .definition import View
+
+# A word before a bracket, or the end of a quoted name or a comment.
+_BEFORE_BRACKET = re.compile(r'(?:(\.?\b\w++)|"|\*/)\s*+\(')
+# No macro can be called by these keywords, unless they are quoted or follow a dot.
+_NEVER_CALLED = {"and", "as", "cast", "exists", "from", "in", "not", "on", "or", "select"}
+_NEVER_CALLED |= {"using", "values", "where"}
+_NEVER_CALLED |= {function.name for function in FUNCTIONS} | set(map(aggregate_name, AGGREGATES))
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,10 @@ class Watchlist:
             not self._others.isdisjoint(reached),
             bool(further),
         )
+
+
+def may_call_macro(sql: str) -> bool:
+    return "--" in sql or not _NEVER_CALLED.issuperset(_BEFORE_BRACKET.findall(sql.lower()))
 
 
 def _reachable(edges: list[tuple[str, set[str]]], targets: set[str]) -> dict[str, set[str]]:

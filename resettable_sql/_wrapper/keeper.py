@@ -5,11 +5,13 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 from .._engines.base import Engine
+from .._sql.commands import is_command
+from .._sql.statements import Statement
 from .._views.catalog import Catalog
 from .._views.definition import View
 from .._views.folding import logged_rows
 from .._views.upkeep import catch_up, catch_up_for_read
-from .._views.watchlist import Watchlist
+from .._views.watchlist import Watchlist, may_call_macro
 from ..errors import Error
 
 # Inserts wait in the log until a read, or until about this many rows.
@@ -31,6 +33,7 @@ class Keeper:
         self.elsewhere: set[str] = set()
         self._dependencies: list[tuple[str, str]] = parent._dependencies if parent else []
         self._dependencies_of: object = parent._dependencies_of if parent else None
+        self._lacks_macros: bool = parent._lacks_macros if parent else False
         self._began = self._read_in_transaction = self._changed_schema = False
         self._owed: set[str] = set()
         self._appended = 0
@@ -39,13 +42,36 @@ class Keeper:
         engine, latest = self._engine, Keeper.latest
         stamp, catalog = engine.schema_stamp(), Catalog.read(engine)
         if (catalog.views or catalog.streams) and self._dependencies_of != (latest, stamp):
-            self._dependencies, self._dependencies_of = list(engine.dependencies()), (latest, stamp)
+            self._read_dependencies()
+            self._dependencies_of = latest, stamp
         self.elsewhere = {
             v.id for v in catalog.views if v.on_table and engine.capture.needs_path(v.feed)
         }
         self.watchlist = Watchlist(catalog, self._dependencies)
         self.seen, self._stamp = latest, stamp
         self._read_in_transaction = engine.in_transaction()
+
+    def _read_dependencies(self) -> None:
+        """Macros are slow to list, so they wait until something may call one."""
+        found = list(self._engine.dependencies())
+        # Our own SQL views call none.
+        needed = any(may_call_macro(sql) for _, sql in found if "_rs_" not in sql)
+        self._dependencies = [*found, *self._engine.macros()] if needed else found
+        self._lacks_macros = not needed
+
+    def watchlist_for(self, sql: str) -> Watchlist:
+        """The watchlist, with the user's macros in it if the SQL may call one."""
+        engine = self._engine
+        if (
+            self._lacks_macros
+            and may_call_macro(sql)
+            and not is_command(Statement(sql, engine.dialect))
+        ):
+            with suppress(engine.Error):  # an aborted transaction, which fails the SQL too
+                self._dependencies = [*self._dependencies, *engine.macros()]
+                self._lacks_macros = False
+                self.watchlist = Watchlist(self.watchlist.catalog, self._dependencies)
+        return self.watchlist
 
     def verify(self, in_transaction: bool) -> None:
         """A query on a table that is gone would abort a transaction, so one always reloads."""

@@ -159,7 +159,7 @@ class Router:
             return self._present(Outcome(), call)
         keeper.verify(in_transaction)
         words = words_in(statement.text)
-        concern = keeper.watchlist.concern(words)
+        concern = keeper.watchlist_for(statement.text).concern(words)
         if not words.isdisjoint(SKETCHES) and call.method != "executemany":
             engine.inspector.check_aggregates(statement, call.parameters)
         if LISTING in words and verb not in DEFINITIONS:

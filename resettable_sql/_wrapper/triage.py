@@ -37,7 +37,7 @@ PLAIN = Direct()
 
 def classify(engine: Engine, keeper: Keeper, sql: str) -> Direct | None:
     """None for a statement that the router must take apart."""
-    watchlist, words = keeper.watchlist, words_in(sql)
+    watchlist, words = keeper.watchlist_for(sql), words_in(sql)
     # Another process may have created a view, which a removal or a read must not pass by.
     if engine.shared_between_processes and (
         not words.isdisjoint(REMOVALS) or "robust_" in sql.lower() or "_estimates" in sql.lower()

@@ -66,7 +66,7 @@ class DuckEngine(Engine):
         self._caller: FrameType | None = None
         self._aside: DuckEngine | None = None
         self._replaced = Counter[str]()
-        self._is_atomic = False
+        self._is_atomic = self._is_probing = False
         if register:
             register(raw)
         # Macros made inside a transaction go if it rolls back.
@@ -182,14 +182,21 @@ class DuckEngine(Engine):
             self.rows(f"UPDATE {target} AS t SET {changes} FROM {new} AS new WHERE t.id = new.id")
 
     def _bind(self, sql: str, values: Values | None) -> None:
-        if not self.in_transaction():
+        with self.probing():
             self.describe(sql, values)
+
+    @contextmanager
+    def probing(self) -> Iterator[None]:
+        if self._is_probing or not self.in_transaction():
+            yield
             return
         [(policy,)] = self.rows(f"SELECT current_setting('{_POLICY}')")
         self.rows(f"SET {_POLICY} = 'SYNTACTIC_ERRORS_DO_NOT_INVALIDATE'")
         try:
-            self.describe(sql, values)
+            self._is_probing = True
+            yield
         finally:
+            self._is_probing = False
             with suppress(duckdb.TransactionException):
                 self.rows(f"SET {_POLICY} = {literal(policy)}")
 
@@ -244,9 +251,13 @@ class DuckEngine(Engine):
             SELECT view_name, sql FROM duckdb_views() WHERE NOT internal
             UNION ALL SELECT table_name, sql FROM duckdb_triggers()
                 WHERE NOT starts_with(trigger_name, '_rs_')
-            UNION ALL SELECT function_name, macro_definition FROM duckdb_functions()
-                WHERE NOT internal AND NOT contains(macro_definition, '_rs_k')
             """
+        )
+
+    def macros(self) -> Iterable[tuple[str, str]]:
+        return self.rows(
+            "SELECT function_name, macro_definition FROM duckdb_functions() "
+            "WHERE NOT internal AND NOT contains(macro_definition, '_rs_k')"
         )
 
     def replace_view(self, name: Name, query: str) -> None:

@@ -12,7 +12,7 @@ INTEGERS = frozenset(
 )
 NUMBERS = INTEGERS | {"float", "double", "decimal", "boolean", "null"}
 # A test on DuckDB's catalog functions, whose parameters are the fields of a Name.
-IS_THE_TABLE = "(database_name, schema_name, table_name) = ($database, $schema, $name)"
+IS_THE_TABLE = "database_name = $database AND schema_name = $schema AND table_name = $name"
 COMPOUNDS = ("struct", "tuple")
 ZONED = "timestamp with time zone"
 _KEYS = NUMBERS | {"varchar", "blob", "uuid", "enum", "date", "time", "time_ns", ZONED}
