@@ -199,6 +199,10 @@ class Engine(ABC):
         opened and left open if the connection does that for an INSERT.
         """
 
+    def new_transaction(self) -> AbstractContextManager[None]:
+        """`atomic` for a caller who knows that none is open, which can be slow to ask."""
+        return self.atomic()
+
     def fail_transaction(self) -> None:  # noqa: B027
         """Leave an open transaction as a failed statement would."""
 

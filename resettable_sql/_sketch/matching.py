@@ -19,6 +19,8 @@ _BLOCK = 1 << 16
 # Arrow's hash table is quicker for a few keys, and smaller for very many rows of few keys.
 _INDEXED_SIZES = range(1 << 12, 1 << 19)
 _BUCKET_BITS = 20
+# The compiled join indexes the wanted keys. Beyond this many, a few rows do not repay that.
+_CHEAP_TO_INDEX = 1 << 14
 
 
 def identify(keys: Column) -> tuple[Indices, int]:
@@ -95,7 +97,7 @@ def sums_by_key(wanted: Column, rows: Column, weights: Sequence[Floats | None]) 
 
     Both sides may repeat keys, and neither has a NULL.
     """
-    if compiled.takes(wanted):
+    if compiled.takes(wanted) and len(wanted) < _CHEAP_TO_INDEX + 16 * len(rows):
         return list(compiled.join(wanted, rows, weights)[1])
     if len(wanted) and len(wanted) + len(rows) >= _INDEXED_SIZES.start:
         with suppress(_SharedFingerprintError):

@@ -46,7 +46,8 @@ def catch_up_for_read(engine: Engine, view: View) -> bool:
         if state == State.UNTRACKED:
             return not in_user_transaction and catch_up(engine, view, False, wait=False)
         if not in_user_transaction:
-            engine.transact(lambda: fold(engine, view, in_user_transaction), wait=False)
+            with engine.new_transaction():
+                fold(engine, view, in_user_transaction)
         elif engine.can_fold_here(catalog_table(engine, view.name.database), view.feed):
             with engine.recoverable():
                 fold(engine, view, in_user_transaction)

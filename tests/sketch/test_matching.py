@@ -1,6 +1,5 @@
 """Matching against counts of row numbers, on both sides of each size at which it changes method."""
 
-
 import numpy as np
 import pyarrow as pa
 import pytest

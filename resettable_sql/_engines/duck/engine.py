@@ -4,7 +4,7 @@ import secrets
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from types import FrameType
 from typing import Any
@@ -290,9 +290,15 @@ class DuckEngine(Engine):
         except duckdb.TransactionException:
             self._unrestored.append(setting)
 
+    def atomic(self, user_write: bool = False) -> AbstractContextManager[None]:
+        return self._atomic(nested=self.in_transaction())
+
+    def new_transaction(self) -> AbstractContextManager[None]:
+        return self._atomic(nested=False)
+
     @contextmanager
-    def atomic(self, user_write: bool = False) -> Iterator[None]:
-        nested, was_atomic = self.in_transaction(), self._is_atomic
+    def _atomic(self, nested: bool) -> Iterator[None]:
+        was_atomic = self._is_atomic
         try:
             if not nested:
                 self.raw.begin()
