@@ -33,6 +33,10 @@ def with_table(rows: int, kind: str = "integer", shape: str = "uniform", path=":
     return con
 
 
+def view_on(source: str, statistic: str = "card") -> str:
+    return f"CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT {SKETCHES[statistic]} s FROM {source}"
+
+
 def running(con, *statements: str) -> Callable[[], None]:
     def run():
         for statement in statements:

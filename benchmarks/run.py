@@ -12,6 +12,8 @@ from contextlib import closing
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from statistics import median
+from unittest.mock import patch
 
 import datasketches
 from measuring import (
@@ -24,10 +26,12 @@ from measuring import (
     race,
     rows_query,
     running,
+    view_on,
     with_table,
 )
 
 import resettable_sql as rs
+from resettable_sql._sketch import compiled
 
 APPROXIMATE = "SELECT approx_count_distinct(k) FROM t"
 ONE_ROW = "INSERT INTO {} VALUES (?, 1, 0)"
@@ -46,8 +50,10 @@ COUNTS = """
 READ_COUNTS = "SELECT count(*) FROM counts WHERE n > 0"
 
 
-def view_on(source, statistic="card"):
-    return f"CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT {SKETCHES[statistic]} s FROM {source}"
+def measured_by(script, rows):
+    """The figures that a script prints, from a process of its own."""
+    command = [sys.executable, Path(__file__).with_name(script), str(rows)]
+    return [float(figure) for figure in subprocess.check_output(command).split()]
 
 
 def repeated(con, statement, times=100):
@@ -71,8 +77,8 @@ def building(rows):
             view, stream, exact, approximate = race(
                 running(con, view_on("t", statistic)),
                 running(con, "INSERT INTO feed FROM t"),
-                running(con, EXACT[statistic]),
-                running(con, APPROXIMATE),
+                running(con.raw, EXACT[statistic]),
+                running(con.raw, APPROXIMATE),
                 rounds=7,
                 before=running(con, "DROP MATERIALIZED VIEW IF EXISTS v", "TRUNCATE feed"),
             )
@@ -86,28 +92,49 @@ def building(rows):
             yield Result(f"view: {work}", view, "`approx_count_distinct`", approximate)
 
 
+def first_view(rows):
+    """The first view in a process"""
+    runs = [measured_by("first_view.py", rows) for _ in range(5)]
+    ours, exact = map(median, zip(*runs, strict=True))
+    yield Result("view: card, integer, uniform", ours, "exact query", exact)
+
+
+def without_c(rows):
+    """Building without the C module"""
+    for (kind, shape), statistic in itertools.product(KEYS, SKETCHES):
+        with patch.object(compiled, "BUILT", False), with_table(rows, kind, shape) as con:
+            ours, exact = race(
+                running(con, view_on("t", statistic)),
+                running(con.raw, EXACT[statistic]),
+                rounds=5,
+                before=running(con, "DROP MATERIALIZED VIEW IF EXISTS v"),
+            )
+            check_interval(con, statistic)
+        yield Result(f"view: {statistic}, {kind}, {shape}", ours, "exact query", exact)
+
+
 def updating(rows):
     """Keeping a view current"""
     with with_table(rows) as con:
         con.execute(f"CREATE TABLE plain AS FROM t; {COUNTS}; {view_on('t')}")
         starts = itertools.count(10**9, 1000)
+        tables = {"t": con, "plain": con.raw, "counted": con.raw}
 
         def insert_then(table, read):
             start = next(starts)
             new = f"SELECT i, 1, 0 FROM range({start}, {start + 1000}) AS r(i)"
-            running(con, f"INSERT INTO {table} {new}", read)()
+            running(tables[table], f"INSERT INTO {table} {new}", read)()
 
-        [exact] = race(running(con, EXACT["card"]), rounds=15)
+        [exact] = race(running(con.raw, EXACT["card"]), rounds=15)
         ours, counts = race(
             partial(insert_then, "t", READ), partial(insert_then, "counted", READ_COUNTS), rounds=51
         )
         yield Result("insert 1,000 rows, then read", ours, "exact query", exact)
         yield Result("insert 1,000 rows, then read", ours, "counts table", counts)
-        ours, counts = race(running(con, READ), running(con, READ_COUNTS), rounds=201)
+        ours, counts = race(running(con, READ), running(con.raw, READ_COUNTS), rounds=201)
         yield Result("read, nothing changed", ours, "exact query", exact)
         yield Result("read, nothing changed", ours, "counts table", counts)
 
-        tables = {"t": con, "plain": con.raw, "counted": con.raw}
         ours, plain, counts = race(
             *(repeated(handle, ONE_ROW.format(table)) for table, handle in tables.items()), rounds=9
         )
@@ -138,13 +165,15 @@ def updating(rows):
 def groups(rows):
     """Many groups"""
     sketch = "SELECT i % {} AS g, robust_card_sketch(k) AS s FROM t GROUP BY g"
-    with with_table(rows) as con:
-        ours, exact = race(
-            running(con, f"CREATE OR REPLACE MATERIALIZED VIEW v AS {sketch.format(10_000)}"),
-            running(con, "SELECT i % 10000 AS g, count(DISTINCT k) FROM t GROUP BY g"),
-            rounds=3,
-        )
-    yield Result("build 10,000 groups", ours, "exact query", exact)
+    for kind, count in itertools.product(("integer", "text"), (10, 200, 10_000)):
+        with with_table(rows, kind) as con:
+            ours, exact = race(
+                running(con, f"CREATE MATERIALIZED VIEW v AS {sketch.format(count)}"),
+                running(con.raw, f"SELECT i % {count} AS g, count(DISTINCT k) FROM t GROUP BY g"),
+                rounds=3,
+                before=running(con, "DROP MATERIALIZED VIEW IF EXISTS v"),
+            )
+        yield Result(f"build {count:,} groups: card, {kind}", ours, "exact query", exact)
 
     def change_one(con):
         insert = "INSERT INTO t VALUES (-(random() * 1e15)::BIGINT, 1, 7)"
@@ -189,11 +218,8 @@ def libraries(rows):
 
 def scaling(rows):
     """Ten times the rows into a stream"""
-    script = Path(__file__).with_name("stream_load.py")
-    (seconds, peak, size), (base_seconds, base_peak, base_size) = (
-        map(float, subprocess.check_output([sys.executable, script, str(count)]).split())
-        for count in (10 * rows, rows)
-    )
+    seconds, peak, size = measured_by("stream_load.py", 10 * rows)
+    base_seconds, base_peak, base_size = measured_by("stream_load.py", rows)
     work, peer = f"{10 * rows:,} rows", f"{rows:,} rows"
     yield Result(f"{work}: time", seconds, peer, base_seconds)
     yield Result(f"{work}: peak memory of the process", peak, peer, base_peak, "B")
@@ -204,7 +230,7 @@ def on_disk(rows):
     """DuckDB in a file"""
     with tempfile.TemporaryDirectory() as folder, with_table(rows, path=f"{folder}/db") as con:
         con.execute("CREATE TABLE plain AS FROM t; CHECKPOINT")
-        ours, exact = race(running(con, view_on("t")), running(con, EXACT["card"]), rounds=5)
+        ours, exact = race(running(con, view_on("t")), running(con.raw, EXACT["card"]), rounds=5)
         yield Result("view: card, integer, uniform", ours, "exact query", exact)
         yield from _small_statements(con, exact)
 
@@ -219,14 +245,16 @@ def sqlite(rows):
         con.execute("CREATE TABLE plain AS SELECT * FROM t")
         for statistic in reversed(SKETCHES):
             build = running(con, view_on("t", statistic))
-            ours, exact = race(build, running(con, EXACT[statistic]), rounds=3)
+            ours, exact = race(build, running(con.raw, EXACT[statistic]), rounds=3)
             check_interval(con, statistic)
             yield Result(f"view: {statistic}, integer, uniform", ours, "exact query", exact)
         yield from _small_statements(con, exact)
         yield from _unrelated(con)
         delete = "DELETE FROM {} WHERE k % 2 = 0"
         ours, plain = race(
-            running(con, delete.format("t"), READ), running(con, delete.format("plain")), rounds=1
+            running(con, delete.format("t"), READ),
+            running(con.raw, delete.format("plain")),
+            rounds=1,
         )
         check_interval(con)
         yield Result("delete half the keys, then read", ours, "untracked table, no read", plain)
@@ -250,8 +278,9 @@ def _small_statements(con, exact):
     yield Result("insert one row", ours / 100, "untracked table", plain / 100)
 
 
+_BUILDING = building, first_view, without_c
 SECTIONS = {
-    f.__name__: f for f in (building, updating, groups, libraries, scaling, on_disk, sqlite)
+    f.__name__: f for f in (*_BUILDING, updating, groups, libraries, scaling, on_disk, sqlite)
 }
 
 
@@ -263,7 +292,8 @@ def main():
     packages = ", ".join(f"{p} {version(p)}" for p in ("duckdb", "pyarrow", "datasketches"))
     print(
         f"{arguments.rows:,} rows on {os.cpu_count()} {platform.machine()} cores. "
-        f"Python {platform.python_version()}, SQLite {sqlite3.sqlite_version}, {packages}."
+        f"Python {platform.python_version()}, SQLite {sqlite3.sqlite_version}, {packages}. "
+        f"The C module is {'built' if compiled.BUILT else 'not built'}."
     )
     for section in map(SECTIONS.get, arguments.only):
         print(f"\n### {section.__doc__}\n\n| work | ours | peer | its figure | we are |")
