@@ -217,16 +217,19 @@ class Sampler:
         ages = self.amounts[stayed] + (gains[stayed] if self.statistic.weighted else 0.0)
         self.keys = keys.take(np.concatenate([stayed, born]))
         self.amounts = np.concatenate([ages, self._birth_ages(gains[born], coins)])
-        self._sort()
+        self._sort(in_order=len(stayed))
 
-    def _sort(self) -> None:
+    def _sort(self, in_order: int = 0) -> None:
         """Integer keys stay in order, so that the BLOB can hold the small gaps between them."""
         if self.keys.type != pa.int64():
             return
         if self.statistic.weighted:
             self._take(np.argsort(self.keys.to_numpy(), kind="stable"))
         else:  # the amounts are all alike
-            self.keys = pa.array(np.sort(self.keys.to_numpy()))
+            keys = self.keys.to_numpy().copy()
+            keys[in_order:].sort()
+            keys.sort(kind="stable")  # a merge of the two runs
+            self.keys = pa.array(keys)
 
     def _thin(self, rate: float, coins: Coins) -> None:
         if rate < MIN_RATE:
