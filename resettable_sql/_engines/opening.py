@@ -2,6 +2,8 @@
 
 import os
 import sqlite3
+from contextlib import closing
+from pathlib import Path
 
 import duckdb
 
@@ -21,7 +23,7 @@ def open_engine(database: object, engine: str | None, read_only: bool) -> Engine
     if isinstance(database, str | os.PathLike):
         path = os.fsdecode(database)
         if (engine or _engine_of_file(path)) == "sqlite":
-            return LiteEngine.open(path, read_only)
+            return LiteEngine(_open_sqlite(path, read_only))
         return DuckEngine(duckdb.connect(path, read_only=read_only))
     found = _engine_of(database)
     if read_only or engine not in (None, found):
@@ -55,4 +57,22 @@ def _engine_of_file(path: str) -> str:
     SQLite itself is asked."""
     if not os.path.isfile(path) or not os.path.getsize(path):
         return "duckdb"
-    return "sqlite" if LiteEngine.recognises(path) else "duckdb"
+    return "sqlite" if _is_sqlite(path) else "duckdb"
+
+
+def _open_sqlite(path: str, read_only: bool) -> sqlite3.Connection:
+    """In autocommit, as DuckDB is."""
+    address = f"{Path(path).absolute().as_uri()}?mode=ro" if read_only else path
+    return sqlite3.connect(
+        address, timeout=30, uri=read_only, isolation_level=None, check_same_thread=False
+    )
+
+
+def _is_sqlite(path: str) -> bool:
+    try:
+        address = f"{Path(path).absolute().as_uri()}?mode=ro&immutable=1"
+        with closing(sqlite3.connect(address, uri=True)) as probe:
+            probe.execute("PRAGMA schema_version")
+    except sqlite3.Error as error:
+        return error.sqlite_errorcode not in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CANTOPEN)
+    return True

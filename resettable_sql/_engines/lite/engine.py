@@ -5,16 +5,12 @@ import sqlite3
 import threading
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager, suppress
-from pathlib import Path
+from contextlib import AbstractContextManager, contextmanager, suppress
 from types import FrameType
 from typing import Any
 
-from ..._functions import BUILD, new_sampler
-from ..._sketch import blob
 from ..._sketch.mixed import to_values
-from ..._sketch.statistics import Statistic
-from ..._sql.lexer import fold_case, literal
+from ..._sql.lexer import fold_case
 from ..._sql.parameters import Values
 from ...errors import StatementError
 from ..base import Chunk, Chunks, Engine
@@ -47,23 +43,6 @@ class LiteEngine(Engine):
         self.mutex = threading.RLock()
         self._changes_at_boundary, self._was_in_transaction = raw.total_changes, False
         functions.register(raw)
-
-    @classmethod
-    def open(cls, path: str, read_only: bool) -> "LiteEngine":
-        """In autocommit, as DuckDB is."""
-        address = f"{Path(path).absolute().as_uri()}?mode=ro" if read_only else path
-        options: dict[str, Any] = {"isolation_level": None, "check_same_thread": False}
-        return cls(sqlite3.connect(address, timeout=30, uri=read_only, **options))
-
-    @staticmethod
-    def recognises(path: str) -> bool:
-        try:
-            address = f"{Path(path).absolute().as_uri()}?mode=ro&immutable=1"
-            with closing(sqlite3.connect(address, uri=True)) as probe:
-                probe.execute("PRAGMA schema_version")
-        except sqlite3.Error as error:
-            return error.sqlite_errorcode not in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CANTOPEN)
-        return True
 
     def cursor(self, *arguments: Any) -> tuple[Engine, Any]:
         return self, self.raw.cursor(*arguments)
@@ -110,9 +89,7 @@ class LiteEngine(Engine):
         return f"({expression})"
 
     def sketch(self, statistic: str, options: str, keys: Sequence[str], weight: str | None) -> str:
-        settings = Statistic.parse(statistic).kind, statistic, options
-        call = f"{BUILD}({', '.join([*map(literal, settings), weight or 'NULL', *keys])})"
-        return f"coalesce({call}, X'{blob.encode(new_sampler(*settings)).hex()}')"
+        return functions.build_call(statistic, options, keys, weight)
 
     @contextmanager
     def _own_cursor(self) -> Iterator[sqlite3.Cursor]:

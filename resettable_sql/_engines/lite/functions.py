@@ -2,7 +2,7 @@
 
 import sqlite3
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,8 @@ from ..._sketch import blob
 from ..._sketch.batch import Rows
 from ..._sketch.keys import tuples
 from ..._sketch.sampler import Sampler
+from ..._sketch.statistics import Statistic
+from ..._sql.lexer import literal
 from ...errors import InputError
 from .values import json_keys, json_list, key_column, number_column
 
@@ -48,6 +50,13 @@ def register(raw: Any) -> None:
     listener = _listener()
     next(listener)
     raw.create_function(LISTEN, 0, partial(next, listener))
+
+
+def build_call(statistic: str, options: str, keys: Sequence[str], weight: str | None) -> str:
+    """The aggregate that a stored view calls."""
+    settings = Statistic.parse(statistic).kind, statistic, options
+    call = f"{BUILD}({', '.join([*map(literal, settings), weight or 'NULL', *keys])})"
+    return f"coalesce({call}, X'{blob.encode(new_sampler(*settings)).hex()}')"
 
 
 def _listener() -> Iterator[bool]:
