@@ -9,6 +9,7 @@ from types import FrameType
 from typing import Any, ClassVar, TypeVar
 
 from .._sketch.arrays import Column
+from .._sketch.counters import Counter
 from .._sql.parameters import Values
 from .messages import brief, recovered
 from .model import Busy, Feed, Located, Name, Outcome
@@ -17,6 +18,8 @@ from .roles import Capture, Inspector, Streams
 T = TypeVar("T")
 Chunk = list[Column]
 Chunks = Generator[Chunk, None, None]
+# By view, group, sketch and the counter as it was loaded.
+Steps = dict[tuple[str, int, int, Counter], Counter]
 BUSY_SECONDS = 10.0
 
 
@@ -37,6 +40,8 @@ class Engine(ABC):
     capture: Capture
     inspector: Inspector
     streams: Streams
+    # The counters that the open transaction has advanced: where each started, and where it got.
+    steps: Steps
     # Held while the session is in use.
     mutex: AbstractContextManager[Any]
 
@@ -76,7 +81,7 @@ class Engine(ABC):
     def quote(self, name: str) -> str: ...
 
     def qualified(self, name: Name) -> str:
-        return ".".join(self.quote(part) for part in name if part)
+        return ".".join(map(self.quote, name.parts))
 
     def local(self, name: Name) -> str:
         """For stored SQL, which must not name its database: files get renamed and attached."""
@@ -92,6 +97,10 @@ class Engine(ABC):
 
         It may hold for others too.
         """
+
+    def grouping(self, columns: Sequence[str]) -> str:
+        """A GROUP BY list under which different texts stay apart, whatever the settings."""
+        return ", ".join(columns)
 
     @abstractmethod
     def only_if(self, aggregation: str, condition: str) -> str:
@@ -121,11 +130,18 @@ class Engine(ABC):
         The session can run nothing else until the iterator is exhausted or closed.
         """
 
+    def chunks_once(self, sql: str, numbers: int, values: Values) -> Chunks:
+        """The same for a query whose source may be a pipe."""
+        return self.chunks(sql, numbers, values)
+
     @abstractmethod
     def uploaded(
         self, columns: dict[str, str], chunks: Sequence[Chunk]
     ) -> AbstractContextManager[str]:
         """A relation of the chunks' rows, with the given column names and types."""
+
+    def count_as_written(self, rows: int) -> None:  # noqa: B027
+        """Inside `atomic`: make this the count that the engine reports for the user's statement."""
 
     @abstractmethod
     def update_rows(self, table: Name, columns: dict[str, str], rows: list[list[Any]]) -> None:
@@ -138,6 +154,9 @@ class Engine(ABC):
         except self.Error as error:
             return brief(error)
         return None
+
+    def check_syntax(self, sql: str) -> None:  # noqa: B027
+        """Called before a statement is taken apart, since its parts could hide a mistake."""
 
     def probing(self) -> AbstractContextManager[None]:
         """Inside, many calls of `problem` cost less. No transaction may begin or end there."""
@@ -156,9 +175,21 @@ class Engine(ABC):
     def locate(self, parts: Sequence[str]) -> Located | None:
         """The table or view that a name means in this session."""
 
+    def resolve(self, parts: Sequence[str]) -> Name | None:
+        """The same more quickly, with no kind, and maybe in another case."""
+        located = self.locate(parts)
+        return located.name if located else None
+
+    def resolve_schema(self, parts: Sequence[str]) -> Name | None:
+        return None
+
     @abstractmethod
     def place(self, parts: Sequence[str]) -> Name:
         """Where CREATE would put an object of this name."""
+
+    @abstractmethod
+    def settings_bearing_on(self, expressions: Sequence[str], source: Name) -> dict[str, str]:
+        """The session's settings that could change the values of these, over a table's rows."""
 
     @abstractmethod
     def tables_named(self, name: str) -> list[Name]:
@@ -241,6 +272,13 @@ class Engine(ABC):
     def impatient(self) -> AbstractContextManager[None]:
         """Inside, do not wait long for another connection's locks."""
         return nullcontext()
+
+    def paused(self) -> AbstractContextManager[None]:
+        """Inside, `aside` is out of a transaction in which nothing has happened yet."""
+        return nullcontext()
+
+    def note_settings(self) -> None:  # noqa: B027
+        """Read the settings that `aside` must share, while no result is pending."""
 
     def aside(self) -> "Engine":
         """A session on committed data whose statements leave this one's result alone."""

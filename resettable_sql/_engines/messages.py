@@ -1,6 +1,8 @@
 """Carrying the package's errors through an engine, which passes on only their text."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from ..errors import Error, FormatError, InputError, StatementError
 
@@ -29,3 +31,13 @@ def recovered(text: str) -> Error | None:
 def brief(error: Exception) -> str:
     """An engine's message without its excerpt of SQL that the user did not write."""
     return re.sub(r"\s*LINE \d+:.*", "", str(error), flags=re.DOTALL).rstrip(".")
+
+
+@contextmanager
+def naming(name: str, stand_in: str, kind: type[Exception]) -> Iterator[None]:
+    """Inside, an engine's error names the user's table and not the one that stands in for it."""
+    try:
+        yield
+    except kind as error:
+        error.args = (str(error).partition("\n\nLINE ")[0].replace(stand_in, name),)
+        raise

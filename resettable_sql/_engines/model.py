@@ -6,7 +6,11 @@ from enum import IntEnum, StrEnum
 from typing import Any, NamedTuple
 
 from .._sql.lexer import fold_case
+from .._sql.parameters import Values
 from ..errors import StatementError
+
+# Between the parts of a nested schema's path. It is part of the file format.
+NESTING = "\x1f"
 
 
 class Name(NamedTuple):
@@ -15,6 +19,14 @@ class Name(NamedTuple):
     database: str
     schema: str
     name: str
+
+    @classmethod
+    def of(cls, parts: Sequence[str]) -> "Name":
+        return cls(parts[0], NESTING.join(parts[1:-1]), parts[-1])
+
+    @property
+    def parts(self) -> list[str]:
+        return [part for part in (self.database, *self.schema.split(NESTING), self.name) if part]
 
     def beside(self, name: str) -> "Name":
         return self._replace(name=name)
@@ -99,6 +111,14 @@ class Feed:
     @property
     def names(self) -> list[str]:
         return [*self.identities, *self.weighings]
+
+
+class Flow(NamedTuple):
+    """Rows on their way into a stream, which only one query may read."""
+
+    rows: str
+    values: Values
+    checks: list[str]  # what that query must compute, for a bad cast to fail
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 from .._sql.conditions import Test
-from .._sql.parameters import Values
+from .._sql.parameters import Parameters, Values
 from .._sql.statements import Statement, Write
-from .model import Feed, Name, Outcome, State
+from .model import Feed, Flow, Name, Outcome, State
 
 if TYPE_CHECKING:
     from .base import Engine
@@ -76,24 +76,26 @@ class Capture(ABC):
         """Whether the triggers would not find their log from this session's default database."""
         return False
 
-    def run_with_care(
-        self, statement: Statement, feeds: Sequence[Feed], parameter_sets: Sequence[Any]
-    ) -> Outcome | None:
-        """Run a write that, as typed, would miss its logs or not be over when it returns.
-
-        None if it is no such write, and then nothing has run.
-        """
-        return None
-
     def obstructs(self, statement: Statement, write: Write, table: Name) -> bool:
         """Whether the engine refuses this write while the table has triggers."""
         return False
 
-    def run_obstructed(
-        self, statement: Statement, feeds: Sequence[Feed], parameter_sets: Sequence[Any]
-    ) -> Outcome:
-        """Run such a write without the triggers, and log what they would have."""
-        raise NotImplementedError(f"{type(self).__name__} obstructs no write")
+    def multiplied(self, feeds: Sequence[Feed]) -> list[Feed]:
+        """Those whose table a user's trigger writes to in a way that floods the log."""
+        return []
+
+    def run_write(
+        self,
+        statement: Statement,
+        parameter_sets: Sequence[Parameters],
+        feeds: Sequence[Feed],
+        lifted: Sequence[Feed],
+    ) -> Outcome | None:
+        """Run a write to the feeds' tables, without the triggers of those in `lifted`.
+
+        None if the engine can be left to run it, and then nothing has run.
+        """
+        return None
 
 
 class Inspector(ABC):
@@ -143,13 +145,10 @@ class Streams(ABC):
     def staging(self, shape: Name, columns_sql: str) -> AbstractContextManager[str]:
         """The name of an empty temporary table, which is emptied again afterwards."""
 
-    def flowing(
-        self, statement: Statement, write: Write, shape: Name, parameters: Any
-    ) -> tuple[str, Values, list[str]] | None:
-        """An INSERT's rows as a relation that is read once and never stored, if that can be done.
-
-        Also its parameters, and the columns that the engine must compute for a cast to fail.
-        """
+    def flow(
+        self, statement: Statement, write: Write, shape: Name, parameters: Parameters
+    ) -> Flow | None:
+        """An INSERT's rows as a relation that is never stored, if that can be done."""
         return None
 
     @abstractmethod

@@ -166,6 +166,11 @@ class Sampler:
         self._keep(limits > 0 if self.exact else self.amounts < limits)
         self._settle()
 
+    def resume(self, counter: Counter) -> None:
+        """After a rollback: keep the sample, and go on from a later state of its counter."""
+        self.counter = counter
+        self._settle()
+
     def _coins(self) -> Coins:
         return fresh_coins(self.options.seed, self.counter.step)
 

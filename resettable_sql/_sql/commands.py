@@ -40,10 +40,9 @@ def _opening(head: tuple[str, ...]) -> tuple[str, int] | None:
     return None
 
 
-def parse_command(statement: Statement) -> Command | None:
+def parse_command(statement: Statement) -> Command:
     opening = _opening(statement.head)
-    if opening is None:
-        return None
+    assert opening, "see is_command"
     (noun, position), verb, tokens = opening, statement.verb, statement.tokens
     condition = ("if", "not", "exists") if verb == "create" else ("if", "exists")
     conditional = keys_at(tokens, position, *condition)
@@ -57,7 +56,7 @@ def parse_command(statement: Statement) -> Command | None:
         well_formed, rest = keys_at(rest, 0, "as") and len(rest) > 1, rest[1:]
     else:
         well_formed, rest = is_bracketed(rest) and len(rest) > 2, rest[1:-1]
-    named = 1 <= len(name) <= 3 and all(name) and "\0" not in statement.text
+    named = name and all(name) and "\0" not in statement.text
     if not (well_formed and named) or (replace and conditional):
         raise StatementError(f"Cannot read {text_of(tokens)!r:.120}. Write {_FORMS[verb, noun]}.")
     if any(token.kind == "parameter" for token in rest):

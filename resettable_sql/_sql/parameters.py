@@ -1,36 +1,42 @@
 """Naming a statement's parameters, so that its parts can run as separate statements."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 from ..errors import StatementError
 from .lexer import fold_case, scan
 from .statements import Statement
 
-Values = Mapping[str, Any]
+Values = Mapping[str, object]
+# As a user passes them.
+Parameters = Sequence[object] | Values | None
 
 
-def with_named_parameters(statement: Statement, given: Any) -> tuple[Statement, Values]:
-    """The statement with each parameter spelled $p1, $p2 and so on, and their values."""
-    by_name = isinstance(given, Mapping)
-    supplied = dict(given) if by_name else {str(i + 1): v for i, v in enumerate(given or ())}
-    supplied = {fold_case(str(name)): value for name, value in supplied.items()}
+def with_named_parameters(statement: Statement, given: Parameters) -> tuple[Statement, Values]:
+    """The statement with each parameter spelled $_rs_1, $_rs_2 and so on, and their values."""
+    on_duckdb, by_name = statement.dialect == "duckdb", isinstance(given, Mapping)
+    spelled = fold_case if on_duckdb else str
+    pairs = given.items() if isinstance(given, Mapping) else enumerate(given or (), 1)
+    supplied = {spelled(str(name)): value for name, value in pairs}
     numbers: dict[str, int] = {}
     pieces, values, copied, highest = [], {}, 0, 0
     for token in statement.tokens:
         if token.kind != "parameter":
             continue
-        name = fold_case(token.text[1:])
-        if not name:
+        name = spelled(token.text[1:])
+        if name.isdecimal() and (on_duckdb or token.text[0] == "?"):
+            number = int(name)
+        elif not name:
             number = highest + 1
+        elif on_duckdb and name not in supplied and (by_name or not supplied):
+            continue  # DuckDB looks for a variable of that name
         else:
-            number = int(name) if name.isdecimal() else numbers.setdefault(name, highest + 1)
+            number = numbers.setdefault(spelled(token.text), highest + 1)
         highest = max(highest, number)
         lookup = name if by_name and name else str(number)
         if lookup not in supplied:
             raise StatementError(f"The parameter {token.text} has no value. Pass one for each.")
-        values[f"p{number}"] = supplied[lookup]
-        pieces += [statement.text[copied : token.start], f"$p{number}"]
+        values[f"_rs_{number}"] = supplied[lookup]
+        pieces += [statement.text[copied : token.start], f"$_rs_{number}"]
         copied = token.end
     if not by_name and len(supplied) != highest:
         raise StatementError(
@@ -44,4 +50,4 @@ def used_by(sql: str, dialect: str, values: Values | None) -> Values | None:
     if not values:
         return None
     names = {token.text[1:] for token in scan(sql, dialect) if token.kind == "parameter"}
-    return {name: values[name] for name in names} or None
+    return {name: values[name] for name in names if name in values} or None

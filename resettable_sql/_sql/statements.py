@@ -7,6 +7,7 @@ from itertools import islice
 
 from .lexer import Tokens, closing, dotted, find, keys_at, outermost, scan, split
 
+DEFINITIONS = {"create", "alter", "drop"}
 _WRITE_VERBS = ("insert", "replace", "update", "delete", "merge", "truncate", "copy")
 
 
@@ -27,7 +28,6 @@ class Write:
 class Insert:
     """The parts of an INSERT after its target."""
 
-    alias: Tokens
     columns: list[str] | None
     by_name: bool
     source: Tokens
@@ -56,7 +56,7 @@ class Statement:
     @cached_property
     def writes(self) -> list[Write]:
         tokens = self.tokens
-        if self.verb in ("alter", "drop", "create"):
+        if self.verb in DEFINITIONS:
             positions = [0]
         else:
             positions = [i for i, token in enumerate(tokens) if token.key in _WRITE_VERBS]
@@ -64,10 +64,19 @@ class Statement:
         found = (_write_at(tokens, position, position not in top) for position in positions)
         return [write for write in found if write]
 
+    @property
+    def gives_rows(self) -> bool:
+        """Whether a statement that writes has more than a count for its result."""
+        tokens, only_nested = self.tokens, all(write.nested for write in self.writes)
+        return only_nested or self.verb == "explain" or find(tokens, "returning") < len(tokens)
+
+    def typed(self, tokens: Tokens) -> str:
+        """A run of the statement's tokens with all that stands between them, which can matter."""
+        return self.text[tokens[0].start : tokens[-1].end] if tokens else ""
+
     def insert_parts(self, write: Write) -> Insert:
         rest = self.tokens[write.name_end :]
-        alias = rest[:2] if keys_at(rest, 0, "as") else rest[:0]
-        rest = rest[len(alias) :]
+        rest = rest[2 * keys_at(rest, 0, "as") :]
         by_name = keys_at(rest, 0, "by", "name")
         if keys_at(rest, 0, "by"):
             rest = rest[2:]
@@ -82,7 +91,7 @@ class Statement:
             if token.key == "returning" or keys_at(rest, position, "on", "conflict")
         )
         end = next(ends, len(rest))
-        return Insert(alias, columns, by_name, rest[:end], rest[end:])
+        return Insert(columns, by_name, rest[:end], rest[end:])
 
 
 def _write_at(tokens: Tokens, start: int, nested: bool) -> Write | None:
@@ -100,7 +109,7 @@ def _write_at(tokens: Tokens, start: int, nested: bool) -> Write | None:
         if not keys_at(tokens, position, "from" if verb == "delete" else "into"):
             return None
         position += 1
-    elif verb in ("alter", "drop", "create"):
+    elif verb in DEFINITIONS:
         if not (keys_at(tokens, position, "table") or keys_at(tokens, position, "view")):
             return None
         position += 3 if keys_at(tokens, position + 1, "if", "exists") else 1

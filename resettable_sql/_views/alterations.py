@@ -2,8 +2,7 @@
 
 from .._engines.base import Engine
 from .._engines.model import Change, Name
-from .._sql.lexer import Tokens, keys_at, text_of
-from .._sql.parameters import with_named_parameters
+from .._sql.lexer import Tokens, keys_at
 from .._sql.statements import Statement, Write
 from ..errors import StatementError
 from .catalog import Catalog, lock
@@ -20,15 +19,14 @@ def redefine(
         for view in views:
             lock(engine, view)
     if write.verb == "drop":
-        cascade = keys_at(rest, 0, "cascade")
+        cascade = [token.key for token in rest] == ["cascade"]
         drop_views_on(engine, catalog, table, cascade)
         # SQLite does not know the word.
-        engine.rows(text_of(statement.tokens[: len(statement.tokens) - cascade]))
+        engine.rows(statement.typed(statement.tokens[: len(statement.tokens) - cascade]))
     elif write.verb == "create":
         for view in views:
             engine.capture.remove(view.feed)
-        named, values = with_named_parameters(statement, parameters)
-        engine.rows(named.text, values)
+        engine.write(statement.text, [parameters])
         for view in views:
             repair(engine, view, Change.REBUILD)
     else:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from .._engines.base import Engine
-from .._engines.model import Name
+from .._engines.model import NESTING, Name
 from ..errors import FormatError
 from .definition import Definition, Stream, View
 
-FORMAT = 1
+FORMAT = 2
 _TABLE = "_rs_catalog"
 _definition = lru_cache(maxsize=256)(Definition.from_json)
 
@@ -36,7 +36,7 @@ class Catalog:
         views, streams = [], []
         for table in tables:
             columns = "format, id, kind, schema_name, name, definition"
-            query = f"SELECT {columns} FROM {engine.qualified(table)} ORDER BY name"
+            query = f"SELECT {columns} FROM {engine.qualified(table)} ORDER BY name ASC"
             for version, entry, kind, schema, name, text in engine.rows(query):
                 if version > FORMAT:
                     raise FormatError(
@@ -76,10 +76,17 @@ def record(engine: Engine, entry: View | Stream) -> None:
         engine.rows(f"UPDATE {table} SET definition = $text WHERE id = $id", {**key, "text": text})
     else:
         engine.rows(
-            f"INSERT INTO {table} VALUES ($id, {FORMAT}, $kind, $schema, $name, $text, NULL)",
-            {**key, "kind": kind, "text": text, **entry.name._asdict()},
+            f"INSERT INTO {table} VALUES ($id, $format, $kind, $schema, $name, $text, NULL)",
+            {**key, "format": _format(entry), "kind": kind, "text": text, **entry.name._asdict()},
         )
         lock(engine, entry)
+
+
+def _format(entry: View | Stream) -> int:
+    """The oldest that can hold the entry, so that older releases read all that they can."""
+    schemas = entry.name.schema + (entry.source.schema if isinstance(entry, View) else "")
+    has_settings = isinstance(entry, View) and entry.definition.settings
+    return 2 if has_settings or NESTING in schemas else 1
 
 
 def erase(engine: Engine, entry: View | Stream) -> None:

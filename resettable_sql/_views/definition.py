@@ -1,13 +1,15 @@
 """What is stored about a view or a stream. The field names are part of the file format."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 
 from .._engines.model import Feed, Name
+from .._engines.settings import guarded
 from .._sketch.options import Options
 from .._sketch.sampler import Sampler
 from .._sketch.statistics import Statistic
+from .._sql.lexer import fold_case
 
 ALL_ROWS = "1 = 1"
 
@@ -66,9 +68,18 @@ class Definition:
     measures: list[Measure]
     outputs: list[Output]
     columns: list[str]  # the source's columns that the view reads
+    # The session's settings that bear on its expressions, as they were when it was created.
+    settings: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def expressions(self) -> list[str]:
+        """All that it evaluates on a row."""
+        found = [self.where, *(group.expression for group in self.groups)]
+        found += [e for measure in self.measures for e in (*measure.keys, measure.weight) if e]
+        return [expression for expression in found if expression != ALL_ROWS]
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self))
+        return json.dumps({k: v for k, v in asdict(self).items() if k != "settings" or v})
 
     @classmethod
     def from_json(cls, text: str) -> "Definition":
@@ -107,11 +118,17 @@ class View:
             self.id,
             self.name,
             self.source,
-            definition.where,
+            guarded(definition.where, definition.settings, self.name.name),
             [group.expression for group in definition.groups],
             [measure.keys for measure in definition.measures],
             [measure.weight for measure in definition.measures],
         )
+
+    @cached_property
+    def computed(self) -> list[str]:
+        """Its expressions other than plain columns, which can fail on a row."""
+        found = self.definition.expressions
+        return [e for e in found if fold_case(e.strip('"`')) not in self.definition.columns]
 
     @property
     def group_types(self) -> dict[str, str]:

@@ -107,10 +107,10 @@ def _apply_netted(engine: Engine, view: View, groups: Groups, sketch: int, chang
             UNION ALL
             SELECT {identity}, {weight}, NULL, 0 FROM {engine.capture.source_rows(feed)} AS s
             WHERE {engine.among("s", members, revised)}
-        ) GROUP BY {identity} HAVING max(change) IS NOT NULL
+        ) GROUP BY {engine.grouping(feed.group_names + members)} HAVING max(change) IS NOT NULL
     """
     if view.definition.measures[sketch].seed is not None:
-        query += f" ORDER BY {identity}"
+        query += f" ORDER BY {', '.join(f'{name} ASC' for name in feed.group_names + members)}"
     for chunk in list(engine.chunks(query, 3)):
         for group, (*keys, totals, gains, gravest) in groups.split(chunk):
             numbers = map(weight_values, (totals, gains, gravest))

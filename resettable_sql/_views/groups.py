@@ -49,6 +49,9 @@ class Group:
     changed: bool = False
     dropped: bool = False
 
+    def __post_init__(self) -> None:
+        self.first_counters = [sampler.counter for sampler in self.samplers]
+
     @property
     def known_empty(self) -> bool:
         return all(sampler.known_empty for sampler in self.samplers)
@@ -93,9 +96,12 @@ class Groups:
         # The ids first, so that the engine fetches by its index and reads no other group's BLOB.
         columns = ", ".join(f"s.{name}" for name in self._names)
         ids: list[int] = []
+        loaded = {group.id for group in self.members}
         for *values, found in self._engine.chunks(f"SELECT {columns}, s.id FROM {source}", 1):
-            self._values = pa.concat_arrays(aligned(self._values, tuples(values)))
-            ids += map(int, found.to_pylist())
+            # Under a default collation, a lookup can find groups that are already here.
+            new = [int(group_id) not in loaded for group_id in found.to_pylist()]
+            self._values = pa.concat_arrays(aligned(self._values, tuples(values).filter(new)))
+            ids += map(int, found.filter(new).to_pylist())
         for some in batched(ids):
             query = f"SELECT id, {sketches} FROM {self._table} WHERE {ids_test(some)}"
             by_id = {row[0]: row for row in self._engine.rows(query)}
@@ -186,6 +192,9 @@ class Groups:
                 new_rows.append(_stored_form(group))
             elif group.changed:
                 updated.append([group.id, *_stored_form(group)])
+                for place, first in enumerate(group.first_counters):
+                    if (last := group.samplers[place].counter) != first:
+                        engine.steps[self._view.id, group.id, place, first] = last
         for some in batched(gone):
             engine.rows(f"DELETE FROM {self._table} WHERE {ids_test(some)}")
         engine.update_rows(self._view.state, columns, updated)

@@ -1,19 +1,23 @@
 """INSERT and COPY into a stream: the rows update its views and are thrown away."""
 
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import closing
-from typing import Any
 
 from .._engines.base import Engine
-from .._engines.model import Outcome
+from .._engines.messages import naming
+from .._engines.model import Flow, Outcome
 from .._progress import with_progress
 from .._sql.lexer import text_of
-from .._sql.parameters import Values
+from .._sql.parameters import Parameters
 from .._sql.statements import Statement, Write
-from ..errors import StatementError
+from ..errors import InputError, StatementError
+from .blame import blame, blaming
 from .catalog import Catalog, lock
 from .definition import ALL_ROWS, Stream, View
 from .groups import Groups
+
+_MISMATCH = "same number of result columns"
 
 
 def locked_views(engine: Engine, stream: Stream) -> list[View]:
@@ -30,7 +34,7 @@ def insert(
     stream: Stream,
     statement: Statement,
     write: Write,
-    parameter_sets: Sequence[Any],
+    parameter_sets: Sequence[Parameters],
 ) -> Outcome:
     if write.verb == "insert" and (tail := statement.insert_parts(write).tail):
         raise StatementError(
@@ -38,25 +42,40 @@ def insert(
             "Remove the clause."
         )
     if len(parameter_sets) == 1 and (
-        flowing := engine.streams.flowing(statement, write, stream.shape, parameter_sets[0])
+        flow := engine.streams.flow(statement, write, stream.shape, parameter_sets[0])
     ):
         # This session is busy with the query, so another one keeps the sketches.
-        keeper = engine.aside()
-        return keeper.transact(lambda: _flow(engine, keeper, stream, *flowing))
+        side = engine.aside()
+        return side.transact(lambda: _flow(engine, side, stream, flow))
     return engine.transact(
         lambda: _stage(engine, stream, statement, write, parameter_sets), user_write=True
     )
 
 
-def _flow(
-    reader: Engine, keeper: Engine, stream: Stream, rows: str, values: Values, fallible: list[str]
-) -> Outcome:
-    views = locked_views(keeper, stream)
-    targets = {view: Groups(keeper, view, look_up=True) for view in views}
+def _flow(reader: Engine, side: Engine, stream: Stream, flow: Flow) -> Outcome:
+    targets = {view: Groups(side, view, look_up=True) for view in locked_views(side, stream)}
     for view, groups in targets.items():
         if not view.feed.groups:
             groups.load()
-    return _feed(reader, stream, targets, rows, values, fallible)
+    try:
+        return Outcome(_feed(reader, stream, targets, flow))
+    except reader.Error as error:
+        if _MISMATCH in str(error):
+            error.args = (
+                f"Binder Error: The query's columns do not fit those of {stream.name.name}, or it "
+                "has a UNION whose sides differ. Give one value for each column.",
+            )
+        elif len(targets) > 1 and (suspects := _suspects(error, targets)):
+            blame(error, suspects, certain=False)
+        raise
+
+
+def _suspects(error: Exception, views: Iterable[View]) -> list[View]:
+    """One query computes the rows and every view's expressions. An error may quote one of them."""
+    computing = [view for view in views if view.computed]
+    if excerpt := re.search(r"\nLINE \d+: (?:\.\.\.)?(.*?)(?:\.\.\.)?\n", str(error)):
+        return [v for v in computing if any(e in excerpt[1] or excerpt[1] in e for e in v.computed)]
+    return computing
 
 
 def _stage(
@@ -64,39 +83,30 @@ def _stage(
     stream: Stream,
     statement: Statement,
     write: Write,
-    parameter_sets: Sequence[Any],
+    parameter_sets: Sequence[Parameters],
 ) -> Outcome:
     """The engine runs the statement on a temporary table, with its own casts and constraints."""
-    targets = {view: Groups(engine, view) for view in locked_views(engine, stream)}
+    views = locked_views(engine, stream)
     text, name = statement.text, statement.tokens[write.name_start : write.name_end]
     with engine.streams.staging(stream.shape, stream.columns_sql) as table:
-        try:
+        with naming(stream.name.name, table.rpartition(".")[2].strip('"'), engine.Error):
             engine.write(f"{text[: name[0].start]} {table} {text[name[-1].end :]}", parameter_sets)
-        except engine.Error as error:
-            # The message should name the stream, and not the table that stands in for it.
-            message = str(error).partition("\n\nLINE ")[0]
-            error.args = (message.replace(table.rpartition(".")[2], stream.name.name),)
-            raise
-        for view, groups in targets.items():
-            feed = view.feed
+        [(count,)] = engine.rows(f"SELECT count(*) FROM {table}")
+        for view in views:
+            groups, feed = Groups(engine, view), view.feed
             pairs = zip(feed.groups, feed.group_names, strict=True)
             named = ", ".join(f"{expression} AS {label}" for expression, label in pairs)
-            groups.load_named_in(f"(SELECT {named} FROM {table} WHERE {feed.where})")
-        return _feed(engine, stream, targets, table)
+            with blaming(view, engine.Error):
+                groups.load_named_in(f"(SELECT {named} FROM {table} WHERE {feed.where})")
+                _feed(engine, stream, {view: groups}, Flow(table, {}, []))
+        engine.count_as_written(count)
+    return Outcome(count)
 
 
-def _feed(
-    reader: Engine,
-    stream: Stream,
-    targets: dict[View, Groups],
-    rows: str,
-    values: Values | None = None,
-    fallible: Sequence[str] = (),
-) -> Outcome:
-    """Read the rows once, with every view's expressions side by side."""
+def _feed(reader: Engine, stream: Stream, targets: dict[View, Groups], flow: Flow) -> int:
+    """Read the rows once, with every view's expressions side by side, and count them."""
     keys: list[str] = []
-    numbers = [f"{column} IS NULL" for column in fallible]
-    places = {}
+    numbers, places = list(flow.checks), {}
     for view in targets:
         weights = [reader.weight(weight) for weight, _ in view.feed.weighings.values()]
         if view.feed.where != ALL_ROWS:
@@ -107,8 +117,9 @@ def _feed(
         )
     if not keys:
         numbers.append("1")  # a stream without views still counts its rows
-    count, query = 0, f"SELECT {', '.join(keys + numbers)} FROM {rows}"
-    with closing(reader.chunks(query, len(numbers), values)) as chunks:
+    # One to a line, since an error quotes its line.
+    count, query = 0, "SELECT\n" + ",\n".join(keys + numbers) + f"\nFROM {flow.rows}"
+    with closing(reader.chunks_once(query, len(numbers), flow.values)) as chunks:
         for chunk in with_progress(chunks, stream.name.name):
             count += len(chunk[0])
             for view, (own_keys, own_numbers) in places.items():
@@ -116,10 +127,12 @@ def _feed(
                 if view.feed.where != ALL_ROWS:
                     passed = columns.pop().is_valid()
                     columns = [column.filter(passed) for column in columns]
-                targets[view].add(columns)
-    for groups in targets.values():
-        groups.save()
-    return Outcome(count)
+                with blaming(view, InputError):
+                    targets[view].add(columns)
+    for view, groups in targets.items():
+        with blaming(view, InputError):
+            groups.save()
+    return count
 
 
 def _extend(items: list[str], view: View, expressions: Iterable[str]) -> slice:

@@ -55,7 +55,7 @@ def _find(engine: Engine, catalog: Catalog, command: Command) -> View | Stream |
 def _check_free(engine: Engine, name: Name, remedy: str) -> None:
     if fold_case(name.database) == "temp":
         raise StatementError(f"{name.name} cannot be temporary. Create it in a stored database.")
-    if located := engine.locate([part for part in name if part]):
+    if located := engine.locate(name.parts):
         raise StatementError(f"A {located.kind} named {name.name} already exists. {remedy}.")
 
 
@@ -67,7 +67,7 @@ def _may_create(engine: Engine, command: Command, name: Name, existing: object) 
         )
     if not existing:
         _check_free(engine, name, "Choose another name")
-    if not engine.locate([part for part in catalog_table(engine, name.database) if part]):
+    if not engine.locate(catalog_table(engine, name.database).parts):
         _check_free(engine, stored_sql.listing_name(engine, name.database), "Rename it")
     return not (existing and command.conditional)
 
@@ -79,6 +79,11 @@ def _create_view(
     if not _may_create(engine, command, name, existing):
         return
     view = View(new_id(), name, analyse(engine, catalog, name, command.body))
+    stream = catalog.stream_at(view.source)
+    bearing = view.definition.expressions, stream.shape if stream else view.source
+    view = View(
+        view.id, name, replace(view.definition, settings=engine.settings_bearing_on(*bearing))
+    )
     columns = list(map(fold_case, stored_sql.estimate_columns(view)))
     if twice := next((column for column in columns if columns.count(column) > 1), None):
         raise StatementError(f"{view.estimates.name} would have two columns {twice}. Use AS.")
@@ -136,7 +141,7 @@ def reattach(engine: Engine, view: View) -> None:
 def repair(engine: Engine, view: View, change: Change) -> View:
     """Track the table as it now is, and ask for a rebuild."""
     lock(engine, view)
-    if not engine.locate([part for part in view.source if part]):
+    if not engine.locate(view.source.parts):
         view = moved(view, engine.capture.renamed_source(view.feed) or view.source)
     repaired = replace(view, definition=recheck(engine, view.name, view.definition))
     engine.capture.check_rows(repaired.feed)

@@ -20,7 +20,11 @@ _LISTING_COLUMNS = {
     "epsilon": "DOUBLE",
     "state": "TEXT",
 }
-_SHOWN_FIGURES = ("estimate", "lower", "upper")
+_SHOWN_FIGURES = {
+    "estimate": "robust_estimate",
+    "lower": "robust_lower_bound",
+    "upper": "robust_upper_bound",
+}
 
 
 def listing_name(engine: Engine, database: str) -> Name:
@@ -34,38 +38,58 @@ def estimate_columns(view: View) -> list[str]:
 
 
 def view_query(engine: Engine, view: View) -> str:
-    definition, feed = view.definition, view.feed
+    definition = view.definition
     stored = [f"s{i} AS _rs_s{i}" for i in range(len(definition.measures))]
-    fresh = [
-        engine.sketch(
-            measure.statistic, measure.options, feed.key_names(i), measure.weight and f"w{i}"
-        )
-        for i, measure in enumerate(definition.measures)
-    ]
     items = [f"{output.expression} AS {engine.quote(output.name)}" for output in definition.outputs]
-    return _never_stale(engine, view, items, stored, fresh)
+    return _never_stale(engine, view, items, stored, _sketches(engine, view))
 
 
 def estimates_query(engine: Engine, view: View) -> str:
     """Plain SQL, for clients without the functions. While behind it gives groups and no figures."""
-    definition = view.definition
-    figures = [(i, figure) for i in range(len(definition.measures)) for figure in _SHOWN_FIGURES]
-    stored = [f"s{i}_{figure} AS _rs_{figure}{i}" for i, figure in figures] + [
-        "1 = 0 AS _rs_pending"
+    stored = [f"s{i}_{figure} AS _rs_{figure}{i}" for i, figure in _figures(view)]
+    items = _estimate_items(engine, view, "_rs_{figure}{i}", "_rs_pending")
+    behind = ["NULL"] * len(stored) + ["1 = 1"]
+    return _never_stale(engine, view, items, [*stored, "1 = 0 AS _rs_pending"], behind)
+
+
+def fresh_estimates_query(engine: Engine, view: View) -> str:
+    """The same columns from a new sketch of the table."""
+    sketches = [f"{sketch} AS _rs_s{i}" for i, sketch in enumerate(_sketches(engine, view))]
+    rows = f"SELECT {', '.join(_groups(engine, view) + sketches)}"
+    rows += f" FROM {engine.capture.source_rows(view.feed)} AS _rs_t"
+    if names := view.feed.group_names:
+        rows += f" GROUP BY {engine.grouping([f'_rs_t.{name}' for name in names])}"
+    items = _estimate_items(engine, view, "{function}(_rs_s{i})", "1 = 0")
+    return f"SELECT {', '.join(items)} FROM ({rows})"
+
+
+def _figures(view: View) -> list[tuple[int, str]]:
+    return [(i, figure) for i in range(len(view.definition.measures)) for figure in _SHOWN_FIGURES]
+
+
+def _estimate_items(engine: Engine, view: View, form: str, pending: str) -> list[str]:
+    plain = [output.expression for output in view.definition.outputs if not output.holds_sketch]
+    figures = [form.format(i=i, figure=f, function=_SHOWN_FIGURES[f]) for i, f in _figures(view)]
+    pairs = zip([*plain, *figures, pending], estimate_columns(view), strict=True)
+    return [f"{expression} AS {engine.quote(name)}" for expression, name in pairs]
+
+
+def _groups(engine: Engine, view: View) -> list[str]:
+    return [f"g{i} AS {engine.quote(g.alias)}" for i, g in enumerate(view.definition.groups)]
+
+
+def _sketches(engine: Engine, view: View) -> list[str]:
+    return [
+        engine.sketch(m.statistic, m.options, view.feed.key_names(i), m.weight and f"w{i}")
+        for i, m in enumerate(view.definition.measures)
     ]
-    expressions = [output.expression for output in definition.outputs if not output.holds_sketch]
-    expressions += [f"_rs_{figure}{i}" for i, figure in figures] + ["_rs_pending"]
-    names = map(engine.quote, estimate_columns(view))
-    items = [f"{expression} AS {name}" for expression, name in zip(expressions, names, strict=True)]
-    return _never_stale(engine, view, items, stored, ["NULL"] * len(figures) + ["1 = 1"])
 
 
 def _never_stale(
     engine: Engine, view: View, items: list[str], stored: list[str], fresh: list[str]
 ) -> str:
     """The items over the state table if that is current, and otherwise over the source."""
-    feed = view.feed
-    groups = [f"g{i} AS {engine.quote(g.alias)}" for i, g in enumerate(view.definition.groups)]
+    feed, groups = view.feed, _groups(engine, view)
     rows = f"SELECT {', '.join(groups + stored)} FROM {engine.local(view.state)}"
     if not view.on_table:
         return f"SELECT {', '.join(items)} FROM ({rows})"
@@ -74,7 +98,7 @@ def _never_stale(
     select = f"SELECT {', '.join(feed.group_names + fresh)}"
     rescan = f"{select} FROM {engine.capture.gated_rows(feed, gate)}"
     if groups:
-        rescan += f" GROUP BY {', '.join(feed.group_names)}"
+        rescan += f" GROUP BY {engine.grouping(feed.group_names)}"
     elif fresh[0] == "NULL":
         rescan = f"{select} FROM ({gate})"
     else:
@@ -91,14 +115,21 @@ def listing_query(engine: Engine, catalog: Catalog) -> str:
     blank = ", ".join(f"CAST(NULL AS {kind}) AS {name}" for name, kind in _LISTING_COLUMNS.items())
     rows, current = [], literal(State.CURRENT)
     for stream in catalog.streams:
-        known = [literal(text) for text in (stream.name.schema, stream.name.name, "stream")]
+        known = [literal(text) for text in (_schema(stream.name), stream.name.name, "stream")]
         rows.append([*known, *["NULL"] * 7, current])
     for view in catalog.views:
         table, state = engine.local(view.state), current
         if view.on_table:
             state = f"({engine.capture.state_query(view.feed)})"
         for i, measure in enumerate(view.definition.measures):
-            texts = (*view.name[1:], "view", view.source.name, measure.label, measure.statistic)
+            texts = (
+                _schema(view.name),
+                view.name.name,
+                "view",
+                view.source.name,
+                measure.label,
+                measure.statistic,
+            )
             worst = (
                 f"CASE WHEN count(s{i}_epsilon) = count(*) THEN coalesce(max(s{i}_epsilon), 0) END"
             )
@@ -110,3 +141,7 @@ def listing_query(engine: Engine, catalog: Catalog) -> str:
             rows.append([*map(literal, texts), *settings, *figures, state])
     listed = "".join(f" UNION ALL SELECT {', '.join(row)}" for row in rows)
     return f"SELECT {blank} WHERE 1 = 0{listed}"
+
+
+def _schema(name: Name) -> str:
+    return ".".join(name.parts[1:-1])

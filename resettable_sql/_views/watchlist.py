@@ -4,7 +4,7 @@ A word that merely looks like one of their names costs a little time and changes
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from dataclasses import dataclass
 
 from .._functions import AGGREGATES, FUNCTIONS, aggregate_name
@@ -24,39 +24,44 @@ _NEVER_CALLED |= {function.name for function in FUNCTIONS} | set(map(aggregate_n
 class Concern:
     reads: list[View]  # views on tables that the statement may read
     feeds: list[View]  # views whose table it may write to
-    names_other: bool  # it names a stream or a view on one
-    indirect: bool  # it reaches some of these through a user's view, macro, trigger or foreign key
+    shows: bool  # it names a view, on a table or on a stream
+    names_stream: bool
+    # It reaches some of these through a user's view, macro, trigger or foreign key, or from
+    # another database.
+    indirect: bool
 
     def __bool__(self) -> bool:
-        return bool(self.reads or self.feeds or self.names_other)
+        return bool(self.feeds or self.shows or self.names_stream)
 
 
 class Watchlist:
-    def __init__(self, catalog: Catalog, dependencies: Iterable[tuple[str, str]]) -> None:
-        self.catalog = catalog
+    def __init__(
+        self, catalog: Catalog, dependencies: Iterable[tuple[str, str]], elsewhere: Set[str]
+    ) -> None:
+        """`elsewhere` has the views whose triggers would not find their log from this session."""
+        self.catalog, self.elsewhere = catalog, elsewhere
         self._tracked = [view for view in catalog.views if view.on_table]
-        others = [stream.name for stream in catalog.streams]
-        others += [n for v in catalog.views if not v.on_table for n in (v.name, v.estimates)]
-        self._others = {word_for(name.name) for name in others}
         own = {name.name for view in catalog.views for name in (view.name, view.estimates)}
-        named = self._others | set(map(word_for, own))
-        named |= {word_for(view.source.name) for view in self._tracked}
+        self._views = set(map(word_for, own))
+        self._streams = {word_for(stream.name.name) for stream in catalog.streams}
+        named = self._views | self._streams | {word_for(v.source.name) for v in self._tracked}
         edges = [(word_for(name), words_in(sql)) for name, sql in dependencies if name not in own]
         self._leads_to = _reachable(edges, named)
-        self.words = named | set(self._leads_to)
 
     def concern(self, words: set[str]) -> Concern:
-        further = set().union(*(self._leads_to.get(word, ()) for word in words & self.words))
+        further = set().union(*(self._leads_to[word] for word in words & self._leads_to.keys()))
         reached = words | further
+        feeds = [view for view in self._tracked if word_for(view.source.name) in reached]
         return Concern(
             [
                 v
                 for v in self._tracked
                 if {word_for(v.name.name), word_for(v.estimates.name)} & reached
             ],
-            [view for view in self._tracked if word_for(view.source.name) in reached],
-            not self._others.isdisjoint(reached),
-            bool(further),
+            feeds,
+            not self._views.isdisjoint(reached),
+            not self._streams.isdisjoint(reached),
+            bool(further) or any(view.id in self.elsewhere for view in feeds),
         )
 
 

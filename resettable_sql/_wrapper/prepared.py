@@ -1,43 +1,48 @@
-"""PREPARE and EXECUTE. What a prepared statement does to views is decided each time it runs."""
+"""The text of PREPARE and EXECUTE."""
 
+from typing import NamedTuple
+
+from .._engines.base import Engine
 from .._sql import lexer
+from .._sql.lexer import Tokens, literal
 from .._sql.parameters import with_named_parameters
 from .._sql.statements import Statement
 
 
-class PreparedStatements:
-    def __init__(self) -> None:
-        self._bodies: dict[str, Statement] = {}
-
-    @staticmethod
-    def body_of(prepare: Statement) -> Statement | None:
-        tokens = prepare.tokens
-        start = lexer.find(tokens, "as") + 1
-        if start >= len(tokens):
-            return None
-        return Statement(prepare.text[tokens[start].start : tokens[-1].end], prepare.dialect)
-
-    def remember(self, prepare: Statement, body: Statement) -> None:
-        self._bodies[prepare.tokens[1].folded] = body
-
-    def forget(self, deallocate: Statement) -> None:
-        self._bodies.pop(deallocate.tokens[-1].folded, None)
-
-    def named_by(self, execute: Statement) -> Statement | None:
-        return self._bodies.get(execute.tokens[1].folded) if len(execute.tokens) > 1 else None
+class Prepared(NamedTuple):
+    body: Statement
+    in_engine: bool  # false if only the wrapper can run it
 
 
-def with_arguments(body: Statement, execute: Statement) -> Statement:
-    """The prepared statement with EXECUTE's arguments, as typed, in place of its parameters."""
+def body_of(prepare: Statement) -> Statement | None:
+    text = prepare.typed(prepare.tokens[lexer.find(prepare.tokens, "as") + 1 :])
+    return Statement(text, prepare.dialect) if text else None
+
+
+def with_arguments(engine: Engine, body: Statement, execute: Statement) -> str:
+    """The prepared statement with the values of EXECUTE's arguments in place of its parameters."""
+    engine.check_syntax(execute.text)
     arguments = lexer.split(execute.tokens[3:-1])
-    given: dict[str, str] | list[str] = [lexer.text_of(argument) for argument in arguments]
+    given: dict[str, str] | list[str]
     if arguments and all(lexer.keys_at(argument, 1, ":=") for argument in arguments):
-        given = {argument[0].value: lexer.text_of(argument[2:]) for argument in arguments}
-    named, texts = with_named_parameters(body, given)
-    tokens = [
-        lexer.replaced([token], f"({texts[token.text[1:]]})")
-        if token.kind == "parameter"
-        else token
-        for token in named.tokens
-    ]
-    return Statement(lexer.text_of(tokens), body.dialect)
+        given = {a[0].value: _constant(engine, execute, a[2:]) for a in arguments}
+    else:
+        given = [_constant(engine, execute, argument) for argument in arguments]
+    named, constants = with_named_parameters(body, given)
+    text = named.text
+    for token in reversed(named.tokens):
+        if token.kind == "parameter" and token.text[1:] in constants:
+            text = f"{text[: token.start]}({constants[token.text[1:]]}){text[token.end :]}"
+    return text
+
+
+def _constant(engine: Engine, execute: Statement, argument: Tokens) -> str:
+    """An argument that calls a function is evaluated here, once."""
+    text = execute.typed(argument)
+    if not any(t.key == "(" for t in argument) or any(t.kind == "parameter" for t in argument):
+        return text
+    query = f"SELECT typeof(_rs_v), _rs_v::VARCHAR FROM (SELECT {text} AS _rs_v)"
+    [(sql_type, value)] = engine.rows(query)
+    if value is None:
+        return "NULL"
+    return literal(value) if sql_type == "VARCHAR" else f"CAST({literal(value)} AS {sql_type})"

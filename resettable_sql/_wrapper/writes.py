@@ -5,38 +5,47 @@ from functools import partial
 from typing import Any
 
 from .._engines.base import Engine
-from .._engines.model import Name, Outcome
+from .._engines.model import Feed, Name, Outcome
 from .._engines.roles import facade_message
 from .._sql.lexer import dotted, fold_case, keys_at, word_for
-from .._sql.statements import Statement, Write
+from .._sql.statements import DEFINITIONS, Statement, Write
 from .._views import intake, resets
 from .._views.alterations import redefine
 from .._views.catalog import Catalog
 from .._views.definition import Stream
 from .._views.watchlist import Watchlist
 from ..errors import StatementError
-from .triage import DEFINITIONS
 
 
 def intercept(
     engine: Engine, watchlist: Watchlist, statement: Statement, parameter_sets: Sequence[Any]
 ) -> Outcome | None:
     """Carry the statement out if it is one of those. Otherwise None, and nothing has run."""
-    catalog, feeds = watchlist.catalog, []
-    for write, target in _targets(engine, watchlist, statement):
+    catalog, targets = watchlist.catalog, _targets(engine, watchlist, statement)
+    if statement.head[:2] == ("drop", "schema"):
+        _check_schema_unused(engine, catalog, statement)
+    feeds: dict[str, Feed] = {}
+    lifted: dict[str, Feed] = {}
+    for write, target in targets:
         if stream := catalog.stream_at(target):
             return _write_stream(engine, stream, statement, write, parameter_sets)
         _check_not_a_view(catalog, target, write)
-        own = [view.feed for view in catalog.views_on(target)]
+        own = {view.id: view.feed for view in catalog.views_on(target)}
         if own and write.verb in DEFINITIONS:
             parameters = next(iter(parameter_sets), None)
             engine.transact(partial(redefine, engine, statement, write, target, parameters))
             return Outcome()
-        if own and engine.capture.obstructs(statement, write, target):
-            work = partial(engine.capture.run_obstructed, statement, own, parameter_sets)
-            return engine.transact(work)
-        feeds += own
-    return engine.capture.run_with_care(statement, feeds, parameter_sets) if feeds else None
+        feeds |= own
+        lifted |= own if own and engine.capture.obstructs(statement, write, target) else {}
+    reached = watchlist.concern({word_for(target.name) for _, target in targets})
+    if reached.indirect and statement.verb not in DEFINITIONS:
+        further = [view.feed for view in reached.feeds]
+        lifted |= {feed.id: feed for feed in engine.capture.multiplied(further)}
+    if not feeds | lifted:
+        return None
+    return engine.capture.run_write(
+        statement, parameter_sets, [*feeds.values()], [*lifted.values()]
+    )
 
 
 def engine_refuses(engine: Engine, watchlist: Watchlist, statement: Statement) -> bool:
@@ -54,12 +63,12 @@ def _targets(
 ) -> list[tuple[Write, Name]]:
     targets = []
     for write in statement.writes:
-        if word_for(write.target[-1]) not in watchlist.words:
+        if not watchlist.concern({word_for(write.target[-1])}):
             continue
         if write.verb == "create":
             targets.append((write, engine.place(write.target)))
-        elif located := engine.locate(write.target):
-            targets.append((write, located.name))
+        elif name := engine.resolve(write.target):
+            targets.append((write, name))
     return targets
 
 
@@ -96,14 +105,17 @@ def _check_not_a_view(catalog: Catalog, target: Name, write: Write) -> None:
             )
 
 
-def check_schema_unused(catalog: Catalog, statement: Statement) -> None:
+def _check_schema_unused(engine: Engine, catalog: Catalog, statement: Statement) -> None:
     tokens = statement.tokens
-    parts = [fold_case(part) for part in dotted(tokens, 2 + 2 * keys_at(tokens, 2, "if"))[0]]
+    parts = dotted(tokens, 2 + 2 * keys_at(tokens, 2, "if"))[0]
+    if not (parts and (schema := engine.resolve_schema(parts))):
+        return
+    dropped = list(map(fold_case, schema.parts))
     places = [(stream.name, stream.name) for stream in catalog.streams]
     places += [(view.name, place) for view in catalog.views for place in (view.name, view.source)]
     for name, place in places:
-        if parts and parts == [fold_case(part) for part in place[:2]][-len(parts) :]:
+        if list(map(fold_case, place.parts[:-1]))[: len(dropped)] == dropped:
             raise StatementError(
-                f"The schema {place.schema} is in use by {name.name}. "
+                f"The schema {parts[-1]} is in use by {name.name}. "
                 "Use DROP MATERIALIZED VIEW or DROP STREAM first."
             )

@@ -15,7 +15,7 @@ SKETCHES = "g, robust_card_sketch(k) AS n, robust_sum_sketch(k, w) AS total"
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(reading, "_BATCH_ROWS", 500)
+    monkeypatch.setattr(reading, "BATCH_ROWS", 500)
     monkeypatch.setattr(reading, "_CHUNK_ROWS", 500)
     monkeypatch.setattr(functions, "CHUNK_ROWS", 500)
 

@@ -2,21 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import duckdb
 
 from ..._sketch.batch import MAX_WEIGHT, WEIGHT_RULE
-from ..._sql.lexer import keys_at, literal
-from ..._sql.parameters import with_named_parameters
+from ..._sql.lexer import literal, word_for, words_in
+from ..._sql.parameters import Parameters, used_by, with_named_parameters
 from ..._sql.statements import Statement, Write
 from ...errors import InputError, StatementError
 from ..base import Engine
 from ..messages import tagged_text
 from ..model import Change, Feed, Name, Outcome, State, marking
 from ..roles import Capture
-from .types import IS_THE_TABLE
-from .upserts import KeyedUpsert
+from .names import is_table
+from .upserts import KeyedUpsert, is_upsert
 
 if TYPE_CHECKING:
     from .engine import DuckEngine
@@ -27,6 +29,7 @@ _EVENTS = {
     "update": {"OLD": Change.REMOVED, "NEW": Change.UPDATED},
     "delete": {"OLD": Change.REMOVED},
 }
+_ROW_TRIGGERS = "FROM duckdb_triggers() WHERE for_each = 'ROW'"
 
 
 class DuckCapture(Capture):
@@ -35,10 +38,7 @@ class DuckCapture(Capture):
 
     def install(self, feed: Feed) -> None:
         engine, source = self._engine, feed.source
-        [(comment,)] = engine.rows(
-            f"SELECT comment FROM duckdb_tables() WHERE {IS_THE_TABLE}",
-            source._asdict(),
-        )
+        [(comment,)] = engine.rows(f"SELECT comment FROM duckdb_tables() WHERE {is_table(source)}")
         with engine.conflicts_as_busy(source.name):
             # Altering the table fails the commit of any transaction that cannot see the triggers.
             text = "NULL" if comment is None else literal(comment)
@@ -53,7 +53,7 @@ class DuckCapture(Capture):
             try:
                 with self._on_path([feed]):
                     engine.rows(
-                        f"CREATE TRIGGER {feed.private(event).name} AFTER {event} "
+                        f"CREATE TRIGGER {engine.quote(feed.private(event).name)} AFTER {event} "
                         f"ON {engine.qualified(feed.source)} REFERENCING {references} "
                         f"FOR EACH STATEMENT INSERT INTO {engine.local(feed.log)} "
                         + " UNION ALL ".join(rows)
@@ -65,6 +65,9 @@ class DuckCapture(Capture):
 
     def _logged(self, feed: Feed, change: Change, relation: str) -> str:
         columns = [str(change.value), *feed.identities.values()]
+        if change == Change.INSERTED and feed.weighings:
+            # Under a user's row trigger DuckDB repeats the rows, so their weights cannot be added.
+            columns[0] = f"if(EXISTS ({_ROW_TRIGGERS}), {Change.UPDATED.value}, {change.value})"
         for weight, counts in feed.weighings.values():
             value = self._engine.weight(weight)
             start = tagged_text(InputError(f"The view {feed.view.name} found the weight "))
@@ -108,7 +111,7 @@ class DuckCapture(Capture):
 
     def check_rows(self, feed: Feed) -> None:
         rows = self._logged(feed, Change.INSERTED, self._engine.qualified(feed.source))
-        self._engine.rows(f"SELECT max(hash(r)) FROM ({rows}) AS r")
+        self._engine.rows(f"SELECT max(hash(_rs_r)) FROM ({rows}) AS _rs_r")
 
     def intact(self, feed: Feed) -> bool:
         return len(self._triggers(feed)) == len(_EVENTS)
@@ -138,7 +141,7 @@ class DuckCapture(Capture):
         return self._engine.aside()
 
     def missed_commits(self, feed: Feed) -> bool:
-        digest = f"SELECT count(*), sum(hash(r)) FROM {self.source_rows(feed)} AS r"
+        digest = f"SELECT count(*), sum(hash(_rs_r)) FROM {self.source_rows(feed)} AS _rs_r"
         try:
             committed = self._engine.aside().rows(digest)
         except duckdb.CatalogException:
@@ -149,20 +152,6 @@ class DuckCapture(Capture):
 
     def needs_path(self, feed: Feed) -> bool:
         return self._engine.rows("SELECT current_database()") != [(feed.source.database,)]
-
-    def run_with_care(
-        self, statement: Statement, feeds: Sequence[Feed], parameter_sets: Sequence[Any]
-    ) -> Outcome | None:
-        # execute() commits a write in a WITH clause only once its rows are read.
-        if not (
-            any(write.nested for write in statement.writes) or any(map(self.needs_path, feeds))
-        ):
-            return None
-        with self._on_path(feeds):
-            named = (with_named_parameters(statement, given) for given in parameter_sets)
-            return _outcome(
-                statement, [self._engine.relation(s.text, values) for s, values in named]
-            )
 
     @contextmanager
     def _on_path(self, feeds: Sequence[Feed]) -> Iterator[None]:
@@ -175,10 +164,10 @@ class DuckCapture(Capture):
             "SELECT current_setting('search_path'), current_database(), current_schema()"
         )
         for feed in feeds:
-            twin = engine.locate([feed.log.schema, feed.log.name])
-            if twin and twin.name.database != feed.log.database:
+            twin = engine.resolve(feed.log.parts[1:])
+            if twin and twin.database != feed.log.database:
                 raise StatementError(
-                    f"The databases {twin.name.database} and {feed.log.database} are copies of "
+                    f"The databases {twin.database} and {feed.log.database} are copies of "
                     f"one file, so the triggers of {feed.view.name} would mix them up. "
                     f"Run USE {engine.quote(feed.log.database)} first."
                 )
@@ -190,60 +179,69 @@ class DuckCapture(Capture):
             engine.restore_later(f"SET search_path = {literal(path)}")
 
     def obstructs(self, statement: Statement, write: Write, table: Name) -> bool:
-        rest = statement.tokens[write.start :]
         if write.verb == "update":
             referenced = self._engine.rows(
                 "SELECT 1 FROM duckdb_constraints() WHERE database_name = $database "
                 "AND schema_name = $schema AND lower(referenced_table) = lower($name)",
-                table._asdict(),
+                {"database": table.database, "schema": table.parts[-2], "name": table.name},
             )
             return bool(referenced)
-        return (
-            write.verb == "merge"
-            or keys_at(rest, 0, "insert", "or", "replace")
-            or any(keys_at(rest, i, "do", "update") for i, t in enumerate(rest) if t.key == "do")
-        )
+        return write.verb == "merge" or is_upsert(statement, write)
 
-    def run_obstructed(
-        self, statement: Statement, feeds: Sequence[Feed], parameter_sets: Sequence[Any]
+    def multiplied(self, feeds: Sequence[Feed]) -> list[Feed]:
+        bodies = self._engine.rows(f"SELECT sql {_ROW_TRIGGERS}")
+        words = words_in(" ".join(sql.partition(" FOR EACH ROW ")[2] for (sql,) in bodies))
+        return [feed for feed in feeds if bodies and word_for(feed.source.name) in words]
+
+    def run_write(
+        self,
+        statement: Statement,
+        parameter_sets: Sequence[Parameters],
+        feeds: Sequence[Feed],
+        lifted: Sequence[Feed],
+    ) -> Outcome | None:
+        if lifted:
+            self._engine.check_syntax(statement.text)
+            with self._on_path(feeds):
+                work = partial(self._run_without_triggers, statement, parameter_sets, lifted)
+                return self._engine.transact(work)
+        # execute() commits a query that holds a write only once its rows are read.
+        if all(write.nested for write in statement.writes) or any(map(self.needs_path, feeds)):
+            with self._on_path(feeds):
+                return self._engine.run_to_end(statement, parameter_sets)
+        return None
+
+    def _run_without_triggers(
+        self, statement: Statement, parameter_sets: Sequence[Parameters], lifted: Sequence[Feed]
     ) -> Outcome:
         engine = self._engine
-        table, tracked = feeds[0].source, [feed for feed in feeds if self.intact(feed)]
-        for feed in feeds:
-            self.remove(feed)
         # The others have missed writes, so they stay without triggers until they are repaired.
-        feeds = tracked
-        results, described = [], True
-        for parameters in parameter_sets:
-            named, values = with_named_parameters(statement, parameters)
-            upsert = KeyedUpsert.of(engine, named, values, table)
-            if upsert is None:
-                results.append(engine.relation(named.text, values))
-                described = False
-            else:
-                with upsert.staged() as touched:
+        feeds = [feed for feed in lifted if self.intact(feed)]
+        for feed in lifted:
+            self.remove(feed)
+        table, *others = {feed.source for feed in lifted}
+        if upsert := None if others else KeyedUpsert.of(engine, statement, table):
+            outcome = Outcome(0)
+            for parameters in parameter_sets:
+                named, values = with_named_parameters(statement, parameters)
+                with upsert.staged(named, values) as (rest, touched):
                     self._log(feeds, Change.REMOVED, touched)
-                    results.append(engine.relation(upsert.from_stage, values))
+                    last = engine.run_to_end(rest, [used_by(rest.text, rest.dialect, values)])
                     self._log(feeds, Change.UPDATED, touched)
+                outcome = replace(last, rowcount=max(outcome.rowcount, 0) + last.rowcount)
+        else:
+            outcome = engine.run_to_end(statement, parameter_sets)
         for feed in feeds:
-            if not described:
+            if not upsert:
                 self.check_rows(feed)
                 engine.rows(marking(engine.qualified(feed.log), Change.REBUILD))
             self._create_triggers(feed)
-        return _outcome(statement, results)
+        return outcome
 
     def _log(self, feeds: Sequence[Feed], change: Change, relation: str) -> None:
         for feed in feeds:
             log = self._engine.qualified(feed.log)
             self._engine.rows(f"INSERT INTO {log} {self._logged(feed, change, relation)}")
-
-
-def _outcome(statement: Statement, results: list[Any]) -> Outcome:
-    """From the relations that DuckDB gave for each run of a write."""
-    returning = any(token.key == "returning" for token in statement.tokens)
-    if results and (returning or results[-1].columns != ["Count"]):
-        return Outcome(sum(map(len, results)), results[-1])
-    return Outcome(sum(result.fetchall()[0][0] for result in results))
 
 
 def _triggers_of(feed: Feed) -> str:

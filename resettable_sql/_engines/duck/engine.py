@@ -2,6 +2,7 @@
 
 import secrets
 import threading
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -14,15 +15,14 @@ import pyarrow as pa
 
 from ..._sketch.keys import contiguous
 from ..._sketch.statistics import Statistic
-from ..._sql.lexer import fold_case, literal
-from ..._sql.parameters import Values, used_by
-from ...errors import StatementError
+from ..._sql.lexer import literal
+from ..._sql.parameters import Parameters, Values, used_by
+from ..._sql.statements import Statement
 from ..base import Chunk, Chunks, Engine
 from ..model import Busy, Feed, Located, Name, Outcome
-from . import functions
+from . import functions, names, reading, settings
 from .capture import DuckCapture
 from .inspector import DuckInspector
-from .reading import read_chunks
 from .relation import with_translated_errors
 from .streams import DuckStreams
 from .types import quoted
@@ -31,7 +31,6 @@ _FEW_ROWS = 4
 # Rows that a transaction has inserted and not yet committed have row ids from here up.
 _FIRST_UNCOMMITTED_ROWID = 36_028_797_018_960_000
 _CHECKPOINT_BYTES = 32 << 20
-_POLICY = "current_transaction_invalidation_policy"
 # DuckDB looks for data frames in the calling frame, so calls are made from a copy of the user's.
 _TRAMPOLINE = compile("_rs_call()", "<resettable_sql>", "eval")
 # Only one process can write to a DuckDB file, so this orders every attempt on a lock row.
@@ -65,8 +64,11 @@ class DuckEngine(Engine):
         self.mutex = threading.RLock()
         self._caller: FrameType | None = None
         self._aside: DuckEngine | None = None
+        self._settings: dict[str, str] = {}
+        self.steps = {}
         self._replaced = Counter[str]()
-        self._is_atomic = self._is_probing = False
+        self._is_atomic = False
+        self._presented: object = None
         if register:
             register(raw)
         # Macros made inside a transaction go if it rolls back.
@@ -88,7 +90,12 @@ class DuckEngine(Engine):
         if relation is None:
             count = f"SELECT {outcome.rowcount}::BIGINT AS Count WHERE {outcome.rowcount >= 0}"
             return handle.sql(count) if method == "sql" else handle.execute(count)
-        return relation if method == "sql" else handle.execute("FROM relation")
+        if method == "sql":
+            return relation
+        # Its query can read its rows for as long as it lives. A subquery renames repeated columns.
+        self._presented = relation
+        items = (f"#{place} AS {quoted(name)}" for place, name in enumerate(relation.columns, 1))
+        return handle.execute(f"SELECT {', '.join(items)} FROM ({relation.sql_query()})")
 
     @contextmanager
     def acting_for(self, caller: FrameType) -> Iterator[None]:
@@ -112,6 +119,10 @@ class DuckEngine(Engine):
     def among(self, alias: str, columns: Sequence[str], query: str) -> str:
         tests = " AND ".join(self.equal(f"_rs_q.{name}", f"{alias}.{name}") for name in columns)
         return f"EXISTS (SELECT 1 FROM ({query}) AS _rs_q WHERE {tests})"
+
+    def grouping(self, columns: Sequence[str]) -> str:
+        bytewise = "CASE WHEN typeof({0}) = 'VARCHAR' THEN encode({0}::VARCHAR) END"
+        return ", ".join([*columns, *map(bytewise.format, columns)])
 
     def only_if(self, aggregation: str, condition: str) -> str:
         return f"{aggregation} HAVING {condition}"
@@ -139,13 +150,33 @@ class DuckEngine(Engine):
             call = partial(self.raw.executemany, sql, parameter_sets)
         return int(_call_from(self._caller, call).rowcount) if parameter_sets else 0
 
+    def run_to_end(self, statement: Statement, parameter_sets: Sequence[Parameters]) -> Outcome:
+        """Run a write as typed, and keep its result where later statements leave it alone."""
+        if not (statement.gives_rows and parameter_sets):
+            return Outcome(self.write(statement.text, parameter_sets))
+        self.raw.complete()
+        calls = (partial(self.raw.sql, statement.text, params=given) for given in parameter_sets)
+        return Outcome(returned=[_call_from(self._caller, call) for call in calls][-1])
+
     def relation(self, sql: str, values: Values | None = None) -> Any:
         self.raw.complete()
         call = partial(self.raw.sql, sql, params=used_by(sql, self.dialect, values))
         return _call_from(self._caller, call)
 
     def chunks(self, sql: str, numbers: int, values: Values | None = None) -> Chunks:
-        return read_chunks(self.raw, self.relation(sql, values), numbers)
+        relation = self.relation(sql, values)
+        return reading.read_chunks(
+            self.raw, relation.to_arrow_reader(reading.BATCH_ROWS), relation.types, numbers
+        )
+
+    def chunks_once(self, sql: str, numbers: int, values: Values) -> Chunks:
+        # A relation copies less, but binds its query twice.
+        call = partial(self.raw.execute, sql, used_by(sql, self.dialect, values))
+        types = [column[1] for column in _call_from(self._caller, call).description]
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return reading.read_chunks(
+                self.raw, self.raw.to_arrow_reader(reading.BATCH_ROWS), types, numbers
+            )
 
     @contextmanager
     def uploaded(self, columns: dict[str, str], chunks: Sequence[Chunk]) -> Iterator[str]:
@@ -181,62 +212,31 @@ class DuckEngine(Engine):
             changes = ", ".join(f"{name} = new.{name}" for name in columns)
             self.rows(f"UPDATE {target} AS t SET {changes} FROM {new} AS new WHERE t.id = new.id")
 
-    def _bind(self, sql: str, values: Values | None) -> None:
-        with self.probing():
-            self.describe(sql, values)
+    def check_syntax(self, sql: str) -> None:
+        self.raw.extract_statements(sql)
 
-    @contextmanager
-    def probing(self) -> Iterator[None]:
-        if self._is_probing or not self.in_transaction():
-            yield
-            return
-        [(policy,)] = self.rows(f"SELECT current_setting('{_POLICY}')")
-        self.rows(f"SET {_POLICY} = 'SYNTACTIC_ERRORS_DO_NOT_INVALIDATE'")
-        try:
-            self._is_probing = True
-            yield
-        finally:
-            self._is_probing = False
-            with suppress(duckdb.TransactionException):
-                self.rows(f"SET {_POLICY} = {literal(policy)}")
+    def _bind(self, sql: str, values: Values | None) -> None:
+        # A syntax error aborts a transaction anywhere else, and a relation's binder error does not.
+        self.check_syntax(f"DESCRIBE {sql}")
+        self.relation(f"DESCRIBE {sql}", values)
 
     def describe(self, sql: str, values: Values | None = None) -> list[tuple[str, str]]:
         return [(row[0], row[1]) for row in self.rows(f"DESCRIBE {sql}", values)]
 
     def locate(self, parts: Sequence[str]) -> Located | None:
-        found = self.rows(
-            """
-            SELECT d, s, n, kind, in_search_path(d, s), d = current_database() FROM (
-                SELECT database_name d, schema_name s, table_name n, 'table' kind
-                FROM duckdb_tables()
-                UNION ALL
-                SELECT database_name, schema_name, view_name, 'view' FROM duckdb_views()
-            ) WHERE lower(n) = lower($name) AND d <> 'system'
-            ORDER BY d <> 'temp', d <> current_database(), s <> current_schema(), s <> 'main'
-            """,
-            {"name": parts[-1]},
-        )
-        *scope, wanted = map(fold_case, parts)
-        for database, schema, name, kind, on_path, is_default in found:
-            d, s = fold_case(database), fold_case(schema)
-            scopes = [[d, s], *([[]] * on_path), *([[s]] * (on_path or is_default))]
-            scopes += [[d]] * (on_path or s == "main")
-            if fold_case(name) == wanted and scope in scopes:
-                return Located(
-                    Name(database, schema, name), f"temporary {kind}" if d == "temp" else kind
-                )
-        return None
+        return names.locate(self, parts)
+
+    def resolve(self, parts: Sequence[str]) -> Name | None:
+        return names.resolve(self, parts)
+
+    def resolve_schema(self, parts: Sequence[str]) -> Name | None:
+        return names.resolve_schema(self, parts)
 
     def place(self, parts: Sequence[str]) -> Name:
-        [(database, schema)] = self.rows("SELECT current_database(), current_schema()")
-        *scope, name = parts
-        choices = {0: [[database, schema]], 1: [[database, *scope], [*scope, "main"]]}
-        schemas = self.rows("SELECT database_name, schema_name FROM duckdb_schemas()")
-        for choice in choices.get(len(scope), [scope]):
-            for known in schemas:
-                if list(map(fold_case, known)) == list(map(fold_case, choice)):
-                    return Name(known[0], known[1], name)
-        raise StatementError(f"There is no schema {'.'.join(scope)} for {name}. Create it first.")
+        return names.place(self, parts)
+
+    def settings_bearing_on(self, expressions: Sequence[str], source: Name) -> dict[str, str]:
+        return settings.bearing_on(self, expressions, self.qualified(source))
 
     def tables_named(self, name: str) -> list[Name]:
         query = (
@@ -319,6 +319,9 @@ class DuckEngine(Engine):
                     self.raw.rollback()
                     self.note_boundary()
             raise
+        finally:
+            if not nested:
+                self.steps.clear()
         if not nested:
             self._free_replaced_blobs()
 
@@ -366,10 +369,19 @@ class DuckEngine(Engine):
                 raise
             raise Busy(subject) from error
 
+    def note_settings(self) -> None:
+        self._settings = settings.current(self)
+
     def aside(self) -> "DuckEngine":
         if self._aside is None:
             self._aside = DuckEngine(self.raw.cursor(), register=None)
-        return self._aside
+        side = self._aside
+        if side._settings != self._settings:
+            # A cursor starts from the global values. If the configuration is locked this fails.
+            for name, value in self._settings.items() - settings.current(side).items():
+                side.rows(f"SET SESSION {name} = {literal(value)}")
+            side._settings = self._settings
+        return side
 
     def _free_replaced_blobs(self) -> None:
         """An in-memory database keeps every replaced BLOB until a checkpoint, and makes none."""

@@ -13,12 +13,11 @@ from ..base import Chunk, Chunks
 from .types import as_keys
 
 # DuckDB sends a row group at a time, but each chunk costs a pass over the sample.
-_BATCH_ROWS, _CHUNK_ROWS, _CHUNK_BYTES = 1 << 17, 1 << 20, 32 << 20
+BATCH_ROWS, _CHUNK_ROWS, _CHUNK_BYTES = 1 << 17, 1 << 20, 32 << 20
 
 
-def read_chunks(session: Any, relation: Any, numbers: int) -> Chunks:
-    key_types = relation.types[: len(relation.types) - numbers]
-    reader = relation.to_arrow_reader(_BATCH_ROWS)
+def read_chunks(session: Any, reader: Any, types: list[Any], numbers: int) -> Chunks:
+    key_types = types[: len(types) - numbers]
     tables = gathered(reader, _CHUNK_ROWS, _CHUNK_BYTES)
     try:
         chunk, more = _next_chunk(tables, key_types)

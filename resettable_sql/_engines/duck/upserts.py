@@ -4,76 +4,73 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from ..._sql.lexer import Tokens, closing, find, fold_case, keys_at, split, text_of
+from ..._sql.lexer import Tokens, closing, find, fold_case, keys_at, split
 from ..._sql.parameters import Values
-from ..._sql.statements import Statement
+from ..._sql.statements import Statement, Write
 from ..base import Engine
+from ..messages import naming
 from ..model import Name
-from .types import IS_THE_TABLE
+from .names import is_table
 
-_STAGE = "temp.main._rs_upsert"
-_OF_TABLE = f"WHERE {IS_THE_TABLE}"
+_STAGE = "_rs_upsert"
+
+
+def is_upsert(statement: Statement, write: Write) -> bool:
+    rest = statement.tokens[write.start :]
+    updates = any(keys_at(rest, i, "do", "update") for i, t in enumerate(rest) if t.key == "do")
+    return write.verb == "insert" and (updates or keys_at(rest, 1, "or", "replace"))
 
 
 @dataclass(frozen=True)
 class KeyedUpsert:
     """An upsert whose rows all give the conflict key, and which leaves that key alone.
 
-    Its rows are staged first, so that their source is read once.
+    Its rows are staged first, so that their source is read once. All else stays as typed.
     """
 
     engine: Engine
     table: Name
     columns: list[str]
     key: list[str]
-    to_stage: str
-    from_stage: str
-    values: Values
 
     @classmethod
-    def of(
-        cls, engine: Engine, statement: Statement, values: Values, table: Name
-    ) -> "KeyedUpsert | None":
-        write, tokens = statement.writes[0], statement.tokens
-        if len(statement.writes) > 1 or write.verb != "insert" or write.nested:
+    def of(cls, engine: Engine, statement: Statement, table: Name) -> "KeyedUpsert | None":
+        """None for any form that is not surely understood. The engine has parsed the statement."""
+        write, *others = statement.writes
+        if others or write.nested or statement.verb == "explain" or not is_upsert(statement, write):
             return None
-        insert, prefix = statement.insert_parts(write), text_of(tokens[: write.start])
-        if statement.verb == "explain" or any(token.key == "default" for token in insert.source):
+        insert, target = statement.insert_parts(write), engine.resolve(write.target)
+        if (
+            not (target and target.same_as(table))
+            or insert.by_name  # only binding the source gives its names, and that can use it up
+            or any(token.key == "default" for token in insert.source)
+            or (write.start and any(token.key == "from" for token in insert.tail))
+        ):
             return None
-        source, columns = text_of(insert.source), insert.columns
-        if insert.by_name:
-            query = f"{prefix} SELECT * FROM ({source})"
-            columns = [name for name, _ in engine.describe(query, values)]
-        elif columns is None:
-            stored = f"SELECT column_name FROM duckdb_columns() {_OF_TABLE} AND NOT is_generated"
-            columns = [
-                n for (n,) in engine.rows(f"{stored} ORDER BY column_index", table._asdict())
-            ]
+        stored = f"FROM duckdb_columns() WHERE {is_table(table)} AND NOT is_generated"
+        query = f"SELECT column_name {stored} ORDER BY column_index ASC"
+        known = [fold_case(name) for (name,) in engine.rows(query)]
+        columns = known if insert.columns is None else list(map(fold_case, insert.columns))
         key = _conflict_key(engine, insert.tail, table)
-        if not key or not set(key) <= set(map(fold_case, columns)) - _assigned(insert.tail):
-            return None
-        columns = list(map(engine.quote, columns))
-        head = text_of([*tokens[: write.name_end], *insert.alias])
-        return cls(
-            engine,
-            table,
-            columns,
-            list(map(engine.quote, key)),
-            f"{prefix} INSERT INTO {_STAGE} {source}",
-            f"{head} ({', '.join(columns)}) (FROM {_STAGE}) {text_of(insert.tail)}",
-            values,
-        )
+        if key and set(key) <= set(columns) - _assigned(insert.tail) <= set(known):
+            return cls(engine, table, [*map(engine.quote, columns)], [*map(engine.quote, key)])
+        return None
 
     @contextmanager
-    def staged(self) -> Iterator[str]:
-        """A relation of the table's rows that have a staged key."""
-        engine, table = self.engine, self.engine.qualified(self.table)
+    def staged(self, statement: Statement, values: Values) -> Iterator[tuple[Statement, str]]:
+        """The statement with the stage as its source, and the table's rows with a staged key."""
+        engine, table, stage = self.engine, self.engine.qualified(self.table), f"temp.main.{_STAGE}"
+        text, [write] = statement.text, statement.writes
+        start, source = statement.tokens[write.start].start, statement.insert_parts(write).source
         listed = ", ".join(self.columns)
-        engine.rows(f"CREATE TEMP TABLE {_STAGE} AS SELECT {listed} FROM {table} LIMIT 0")
-        engine.rows(self.to_stage, self.values)
-        yield f"(FROM {table} AS _rs_t WHERE {engine.among('_rs_t', self.key, f'FROM {_STAGE}')})"
+        engine.rows(f"CREATE TEMP TABLE {stage} AS SELECT {listed} FROM {table} LIMIT 0")
+        with naming(self.table.name, _STAGE, engine.Error):
+            engine.rows(f"{text[:start]} INSERT INTO {stage} {statement.typed(source)}", values)
+        rest = f"{text[start : source[0].start]} (FROM {stage}) {text[source[-1].end :]}"
+        touched = engine.among("_rs_t", self.key, f"FROM {stage}")
+        yield Statement(rest, statement.dialect), f"(FROM {table} AS _rs_t WHERE {touched})"
         # After a failure the rollback drops it.
-        engine.rows(f"DROP TABLE {_STAGE}")
+        engine.rows(f"DROP TABLE {stage}")
 
 
 def _conflict_key(engine: Engine, tail: Tokens, table: Name) -> list[str] | None:
@@ -81,10 +78,10 @@ def _conflict_key(engine: Engine, tail: Tokens, table: Name) -> list[str] | None
         names = split(tail[3 : closing(tail, 2)])
         return [name[0].folded for name in names] if all(len(n) == 1 for n in names) else None
     keys = engine.rows(
-        f"SELECT constraint_column_names FROM duckdb_constraints() {_OF_TABLE} "
-        "AND constraint_type IN ('PRIMARY KEY', 'UNIQUE') "
-        f"UNION ALL SELECT [] FROM duckdb_indexes() {_OF_TABLE} AND is_unique",
-        table._asdict(),
+        "SELECT names FROM (SELECT constraint_column_names AS names, table_name, schema_oid "
+        "FROM duckdb_constraints() WHERE constraint_type IN ('PRIMARY KEY', 'UNIQUE') UNION ALL "
+        f"SELECT [], table_name, schema_oid FROM duckdb_indexes() WHERE is_unique) "
+        f"WHERE {is_table(table)}"
     )
     return list(map(fold_case, keys[0][0])) if len(keys) == 1 else None
 
@@ -92,4 +89,5 @@ def _conflict_key(engine: Engine, tail: Tokens, table: Name) -> list[str] | None
 def _assigned(tail: Tokens) -> set[str]:
     changes = tail[find(tail, "set") + 1 :]
     changes = changes[: find(changes, "where", "returning")]
-    return {token.folded for change in split(changes) for token in change[: find(change, "=")]}
+    targets = (token for change in split(changes) for token in change[: find(change, "=")])
+    return {fold_case(token.value) for token in targets}

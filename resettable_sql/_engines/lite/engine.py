@@ -16,6 +16,7 @@ from ...errors import StatementError
 from ..base import Chunk, Chunks, Engine
 from ..model import Feed, Located, Name, Outcome
 from ..roles import ROW
+from ..settings import CASE_SENSITIVE_LIKE, reading
 from . import functions
 from .capture import LiteCapture
 from .inspector import LiteInspector
@@ -24,6 +25,9 @@ from .streams import LiteStreams, facade_error
 from .values import key_column, number_column
 
 _READ_FOLD_WAIT_MS = 50
+# sqlite3 registers these itself, and no column that `rows` reads has such a type.
+_DATE_CONVERTERS = {"DATE", "TIMESTAMP"}
+_TALLY = "SELECT last_insert_rowid(), changes()"
 
 
 class LiteEngine(Engine):
@@ -42,6 +46,8 @@ class LiteEngine(Engine):
         # Cursors share the transaction, and sqlite3 can deadlock if one thread is in a function.
         self.mutex = threading.RLock()
         self._changes_at_boundary, self._was_in_transaction = raw.total_changes, False
+        self._last_rowid = self._changes = 0
+        self.steps = {}
         functions.register(raw)
 
     def cursor(self, *arguments: Any) -> tuple[Engine, Any]:
@@ -105,6 +111,8 @@ class LiteEngine(Engine):
 
     def rows(self, sql: str, values: Values | None = None) -> list[tuple[Any, ...]]:
         with self._own_cursor() as cursor:
+            if sql.startswith("SELECT") and not _DATE_CONVERTERS.issuperset(sqlite3.converters):
+                return _unconverted(cursor, sql, values).fetchall()
             return cursor.execute(sql, values or {}).fetchall()
 
     def explain(self, sql: str, parameters: Any = None) -> list[tuple[str, str]]:
@@ -121,13 +129,8 @@ class LiteEngine(Engine):
 
     def chunks(self, sql: str, numbers: int, values: Values | None = None) -> Chunks:
         with self._own_cursor() as cursor:
-            cursor.execute(f"SELECT * FROM ({sql}) LIMIT 0", values or {})
-            names = [f"c{place}" for place in range(len(cursor.description))]
-            # The unary plus hides declared types from the user's converters.
-            plain = ", ".join(f"+{name}" for name in names)
-            query = f"WITH _rs_rows({', '.join(names)}) AS ({sql}) SELECT {plain} FROM _rs_rows"
-            cursor.execute(query, values or {})
-            readers = [key_column] * (len(names) - numbers) + [number_column] * numbers
+            width = len(_unconverted(cursor, sql, values).description)
+            readers = [key_column] * (width - numbers) + [number_column] * numbers
             while rows := cursor.fetchmany(functions.CHUNK_ROWS):
                 yield [read([row[place] for row in rows]) for place, read in enumerate(readers)]
 
@@ -192,6 +195,13 @@ class LiteEngine(Engine):
                 return Name(database, "", name)
         raise StatementError(f"There is no database {'.'.join(scope)} for {name}. Attach it first.")
 
+    def settings_bearing_on(self, expressions: Sequence[str], source: Name) -> dict[str, str]:
+        # The program holds generated columns' expressions too.
+        program = self.explain(f"SELECT {', '.join(expressions)} FROM {self.qualified(source)}")
+        if not any(operand.startswith("like(") for _, operand in program):
+            return {}
+        return {CASE_SENSITIVE_LIKE: self.rows(f"SELECT {reading(CASE_SENSITIVE_LIKE)}")[0][0]}
+
     def tables_named(self, name: str) -> list[Name]:
         found = (self.locate([database, name]) for database in self.databases())
         return [located.name for located in found if located]
@@ -233,29 +243,32 @@ class LiteEngine(Engine):
     def recoverable(self) -> AbstractContextManager[None]:
         return self.atomic()
 
+    @property
+    def _begins_implicitly(self) -> bool:
+        return self.raw.isolation_level is not None and getattr(self.raw, "autocommit", -1) == -1
+
     @contextmanager
     def scripting(self) -> Iterator[None]:
         self.raw.executescript("")  # commits, where the connection's mode says so
+        if not self._begins_implicitly:
+            yield
+            return
         level, self.raw.isolation_level = self.raw.isolation_level, None
         try:
             yield
         finally:
-            if level is not None:
-                self.raw.isolation_level = level
+            self.raw.isolation_level = level
 
     @contextmanager
     def atomic(self, user_write: bool = False) -> Iterator[None]:
-        implicit = (
-            self.raw.isolation_level is not None and getattr(self.raw, "autocommit", -1) == -1
-        )
-        if user_write and implicit and not self.in_transaction():
+        if user_write and self._begins_implicitly and not self.in_transaction():
             self.rows("BEGIN IMMEDIATE")
         nested = self.in_transaction()
         self.rows("SAVEPOINT _rs" if nested else "BEGIN IMMEDIATE")
         try:
-            [(last_rowid,)] = self.rows("SELECT last_insert_rowid()")
+            [(self._last_rowid, self._changes)] = self.rows(_TALLY)
             yield
-            self._restore_last_rowid(last_rowid)
+            self._restore_tally()
             self.rows("RELEASE _rs" if nested else "COMMIT")
         except BaseException:
             # Some errors have already rolled the whole transaction back.
@@ -263,14 +276,50 @@ class LiteEngine(Engine):
                 for undo in ("ROLLBACK TO _rs", "RELEASE _rs") if nested else ("ROLLBACK",):
                     self.rows(undo)
             raise
+        finally:
+            if not nested:
+                self.steps.clear()
         if not nested:
             self.note_boundary()
 
-    def _restore_last_rowid(self, rowid: int) -> None:
-        """Our inserts must not change what the user's last_insert_rowid() gives."""
-        if self.rows("SELECT last_insert_rowid()") != [(rowid,)]:
-            with self.scratch("rowid", "id INTEGER PRIMARY KEY") as table:
-                self.rows(f"INSERT INTO {table} VALUES ($id)", {"id": rowid})
+    def count_as_written(self, rows: int) -> None:
+        # Emptying a table of staged rows then leaves the right count at no cost.
+        self._changes = 1
+        self._restore_tally()
+        self._changes = rows
+
+    def _restore_tally(self) -> None:
+        """Our writes must not change what last_insert_rowid() and changes() give the user."""
+        if self.rows(_TALLY) == [(self._last_rowid, self._changes)]:
+            return
+        self.rows("CREATE TABLE IF NOT EXISTS temp._rs_tally (id INTEGER PRIMARY KEY)")
+        self.rows(
+            "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < $count) "
+            "REPLACE INTO temp._rs_tally SELECT $id FROM n",
+            {"id": self._last_rowid, "count": self._changes},
+        )
+        if not self._changes:
+            self.rows("DELETE FROM temp._rs_tally WHERE 0")
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        if not (self.in_transaction() and self._holds_nothing()):
+            yield
+            return
+        self.rows("COMMIT")
+        try:
+            yield
+        finally:
+            self._changes_at_boundary = self.raw.total_changes
+            self.raw.execute("BEGIN")
+
+    def _holds_nothing(self) -> bool:
+        """SQLite refuses a checkpoint once the transaction has read or written."""
+        try:
+            self.rows("PRAGMA wal_checkpoint")
+        except sqlite3.OperationalError:
+            return False
+        return True
 
     def can_fold_here(self, catalog: Name, feed: Feed) -> bool:
         # A fold would give a transaction that has only read the write lock.
@@ -296,3 +345,12 @@ class LiteEngine(Engine):
             yield
         finally:
             self.rows(f"PRAGMA busy_timeout = {patience}")
+
+
+def _unconverted(cursor: sqlite3.Cursor, sql: str, values: Values | None) -> sqlite3.Cursor:
+    """Run a query. The unary plus hides declared types from the user's converters."""
+    cursor.execute(f"SELECT * FROM ({sql}) LIMIT 0", values or {})
+    names = [f"c{place}" for place in range(len(cursor.description))]
+    plain = ", ".join(f"+{name}" for name in names)
+    query = f"WITH _rs_rows({', '.join(names)}) AS ({sql}) SELECT {plain} FROM _rs_rows"
+    return cursor.execute(query, values or {})
