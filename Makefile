@@ -6,12 +6,24 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 C_SOURCE := resettable_sql/_sketch/_hash_join.c
 HEADERS = $$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')
 
-.PHONY: help install demo test test-spark lint bench wheel check-wheel
+# test-newest takes its interpreter from conda-forge, unless NEWEST_PYTHON names one.
+NEWEST_PYTHON ?= .venv-conda/bin/python
+NEWEST_VENV ?= .venv-newest
+NEWEST_TESTS := tests/sql tests/streams tests/project
+TESTS ?= --ignore tests/spark
+IS_NEW := import sqlite3, sys; python, lite = sys.version.split()[0], sqlite3.sqlite_version; \
+	found = f"Python {python} with SQLite {lite}"; \
+	new = sys.version_info >= (3, 13) and sqlite3.sqlite_version_info >= (3, 45); \
+	print(found) if new else sys.exit(f"{sys.executable} is {found}. This needs Python 3.13 and " \
+	"SQLite 3.45, or later. Name such an interpreter: make test-newest NEWEST_PYTHON=...")
+
+.PHONY: help install demo test test-newest test-spark lint bench wheel check-wheel
 
 help:
 	@echo "make install      put the package and the resettable-sql command in $(VENV)"
 	@echo "make demo         follow 336,776 real flights through deletes"
 	@echo "make test         run every test but Spark's"
+	@echo "make test-newest  run the SQL tests on Python 3.13 with a current SQLite"
 	@echo "make test-spark   run Spark's tests, which need Java 17 or later"
 	@echo "make lint         check style, format and types"
 	@echo "make bench        run the benchmarks"
@@ -24,7 +36,21 @@ demo: $(VENV)/.has-group-demo
 	$(BIN)/python examples/flights.py
 
 test: $(VENV)/.has-group-test
-	$(BIN)/python -m pytest -n auto --dist worksteal --ignore tests/spark
+	$(BIN)/python -m pytest -n auto --dist worksteal $(TESTS)
+
+# The environment is checked too, since it outlives a change of NEWEST_PYTHON.
+test-newest: $(filter .venv-conda/%,$(NEWEST_PYTHON))
+	@$(NEWEST_PYTHON) -c '$(IS_NEW)' >/dev/null
+	$(MAKE) $(NEWEST_VENV)/bin/python PYTHON=$(NEWEST_PYTHON) VENV=$(NEWEST_VENV)
+	@$(NEWEST_VENV)/bin/python -c '$(IS_NEW)'
+	$(MAKE) test VENV=$(NEWEST_VENV) TESTS='$(NEWEST_TESTS)'
+
+.venv-conda/bin/python:
+	@command -v micromamba >/dev/null || \
+	{ echo "This needs micromamba to install Python 3.13 with a current SQLite. Install it, or" \
+		"name an interpreter: make test-newest NEWEST_PYTHON=python3.13" >&2; exit 1; }
+	micromamba create --yes --quiet --prefix "$(CURDIR)/.venv-conda" \
+		--override-channels --channel conda-forge python=3.13 'libsqlite>=3.45'
 
 test-spark: $(VENV)/.has-group-test $(VENV)/.has-spark
 	$(BIN)/python -m pytest tests/spark
