@@ -6,15 +6,21 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator
 from decimal import Decimal
+from functools import partial
 from itertools import zip_longest
 
 from .._sketch import blob
-from .results import Result
+from .results import Numeral, Result
 
 Format = Callable[[Result], Iterator[str]]
 
 _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_CSV_CONTROLS = re.compile(rf"(?!\t|\r\n){_CONTROLS.pattern}")
 _NEEDS_QUOTES = re.compile(r'[",\r\n]|^$')
+# Spreadsheets also split at these, where the locale or the user says so.
+_OTHER_SEPARATORS = re.compile(r"[;\t]")
+# Some spreadsheets skip space first, and some read the full-width signs as these.
+_FORMULA = re.compile(r"[\t\r]|[\s\ufeff]*[-=+@\uff0d\uff1d\uff0b\uff20]")
 
 
 def as_table(result: Result) -> Iterator[str]:
@@ -33,10 +39,10 @@ def as_table(result: Result) -> Iterator[str]:
     yield ""
 
 
-def as_csv(result: Result) -> Iterator[str]:
-    yield ",".join(map(_csv_field, result.columns))
+def as_csv(field: Callable[[object], str], result: Result) -> Iterator[str]:
+    yield ",".join(map(field, result.columns))
     for row in result.rows:
-        yield ",".join(map(_csv_field, row))
+        yield ",".join(map(field, row))
 
 
 def as_json(result: Result) -> Iterator[str]:
@@ -49,12 +55,9 @@ def as_json(result: Result) -> Iterator[str]:
     yield line + "]"
 
 
-FORMATS: dict[str, Format] = {"table": as_table, "csv": as_csv, "json": as_json}
-
-
-def visible(text: str) -> str:
+def visible(text: str, controls: re.Pattern[str] = _CONTROLS) -> str:
     """With control characters spelled out, so that data cannot command the terminal."""
-    return _CONTROLS.sub(lambda found: repr(found[0])[1:-1], text)
+    return controls.sub(lambda found: repr(found[0])[1:-1], text)
 
 
 def _text(value: object) -> str:
@@ -76,7 +79,9 @@ def _json(value: object) -> str:
         return json.dumps(value)
     if isinstance(value, int | float | Decimal) and math.isfinite(value):
         return _text(value)
-    return json.dumps(_text(value), ensure_ascii=False)
+    # It escapes the controls below the space, but not those from DEL up.
+    text = json.dumps(_text(value), ensure_ascii=False)
+    return _CONTROLS.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
 def _distinct(columns: list[str]) -> list[str]:
@@ -91,12 +96,25 @@ def _distinct(columns: list[str]) -> list[str]:
     return names
 
 
-def _csv_field(value: object) -> str:
+def _safe_field(value: object) -> str:
+    """Text that neither a spreadsheet nor a terminal takes for a command."""
+    if value is None or _is_number(value) or isinstance(value, Numeral):
+        return _raw_field(value)
+    text = _text(value)
+    text = "'" * bool(_FORMULA.match(text)) + visible(text, _CSV_CONTROLS)
+    return _quoted(text) if _OTHER_SEPARATORS.search(text) else _raw_field(text)
+
+
+def _raw_field(value: object) -> str:
     """Before Python 3.12, `csv` cannot write NULL and the empty string differently."""
     if value is None:
         return ""
     text = _text(value)
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+    return _quoted(text) if _NEEDS_QUOTES.search(text) else text
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
 
 
 def _is_number(value: object) -> bool:
@@ -117,3 +135,11 @@ def _width(cell: str) -> int:
         return len(cell)
     spacing = (c for c in cell if unicodedata.category(c) not in ("Mn", "Me", "Cf"))
     return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in spacing)
+
+
+FORMATS: dict[str, Format] = {
+    "table": as_table,
+    "csv": partial(as_csv, _safe_field),
+    "csv-raw": partial(as_csv, _raw_field),
+    "json": as_json,
+}

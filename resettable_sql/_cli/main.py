@@ -102,7 +102,13 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     parser.add_argument(
         "--engine", choices=ENGINES, help="default: sqlite for a SQLite file, and else duckdb"
     )
-    parser.add_argument("--format", choices=FORMATS, default="table", help="default: table")
+    parser.add_argument(
+        "--format",
+        choices=FORMATS,
+        default="table",
+        help="default: table. csv guards text against spreadsheets and terminals, "
+        "and csv-raw leaves it unchanged",
+    )
     parser.add_argument(
         "--version", action="version", version=f"%(prog)s {version('resettable-sql')}"
     )

@@ -18,6 +18,10 @@ _EXACT_TYPES = {
 }
 
 
+class Numeral(str):
+    """A number that DuckDB can hand over only as text."""
+
+
 class Result(NamedTuple):
     columns: list[str]
     rows: Iterable[Sequence[Any]]
@@ -34,7 +38,10 @@ def result_of(connection: Connection, statement: Statement) -> Result | None:
         found.fetchall()
         return None
     casts = [_printable_column(place, kind) for place, kind in enumerate(found.types, 1)]
-    return Result(found.columns, found.project(", ".join(casts)).iter_rows())
+    rows: Iterable[Sequence[Any]] = found.project(", ".join(casts)).iter_rows()
+    if any(wide := [kind.id == "bignum" for kind in found.types]):
+        rows = ([Numeral(v) if w and v else v for v, w in zip(r, wide, strict=True)] for r in rows)
+    return Result(found.columns, rows)
 
 
 def _is_status(statement: Statement, columns: list[str]) -> bool:
