@@ -2,31 +2,28 @@
 
 import math
 import struct
-import zlib
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from ..errors import FormatError, InputError
-from . import columns
+from . import columns, compression
 from .counters import MAX_STEPS, NOISES, Counter, memory_size
+from .envelope import LEAST_SIZE, MAGIC, is_sealed, sealed
 from .options import Options
 from .release import Release
 from .sampler import MAX_RATE, MIN_RATE, Sampler
 from .statistics import NAMES, Statistic
 
-MAGIC = b"RSQL"
 VERSION = 1
 MAX_SAMPLE_BYTES = 2**30
 
 _HEADER = struct.Struct("<4sHBBIIdQdQdQ")
-_CHECKSUM = struct.Struct("<I")
 _SAMPLED, _SEEDED = 1, 2
 _MAX_AMOUNT = 1e150
 # In units of sigma. The noisiest counter has a standard deviation of 6.
 _MAX_NOISE = 100
-_READ_SIZE = 1 << 22
 
 
 class _Parts(NamedTuple):
@@ -46,7 +43,7 @@ def encode(sampler: Sampler) -> bytes:
                 "The keys are too long for a sketch of this capacity, whose sample may take 1 GiB. "
                 "Lower the capacity, or use md5(key) as the key."
             )
-        sample, sample_size = pa.compress(stream, "zstd", asbytes=True), len(stream)
+        sample, sample_size = compression.compressed(stream), len(stream)
     header = _HEADER.pack(
         MAGIC,
         VERSION,
@@ -61,8 +58,7 @@ def encode(sampler: Sampler) -> bytes:
         sampler.level,
         sample_size,
     )
-    body = header + struct.pack(f"<{len(counter.memory)}d", *counter.memory) + sample
-    return body + _CHECKSUM.pack(zlib.crc32(body))
+    return sealed(header + struct.pack(f"<{len(counter.memory)}d", *counter.memory) + sample)
 
 
 def read_release(blob: object) -> Release:
@@ -86,8 +82,9 @@ def decode(blob: object) -> Sampler:
     )
     if sample:
         most_rows = capacity if release.exact else capacity + int(_MAX_NOISE * capacity**0.5)
+        compression.check_expansion(sample, sample_size)
         try:
-            stream = _decompressed(sample, sample_size)
+            stream = compression.decompressed(sample, sample_size)
             keys, amounts = columns.unpack(stream, statistic.weighted, most_rows)
         except (pa.ArrowException, ValueError, OSError, OverflowError, StopIteration, struct.error):
             # The cause could quote the sample.
@@ -124,9 +121,9 @@ def _split(blob: object) -> _Parts:
             f"This sketch has format version {version}, and this release reads up to {VERSION}. "
             "Upgrade resettable-sql."
         )
-    if len(data) < _HEADER.size + _CHECKSUM.size:
+    if len(data) < LEAST_SIZE:
         raise _damaged("it is cut short")
-    if _CHECKSUM.unpack(data[-4:])[0] != zlib.crc32(data[:-4]):
+    if not is_sealed(data):
         raise _damaged("its checksum does not match, so it was cut or altered")
     try:
         return _parse(data[:-4])
@@ -161,20 +158,6 @@ def _parse(body: memoryview) -> _Parts:
         raise ValueError("header")
     release = Release(Statistic(NAMES[name], parameter), options, exact, step, rate, level)
     return _Parts(release, counter, sample, size)
-
-
-def _decompressed(sample: memoryview, size: int) -> bytearray:
-    """Read in pieces, so that memory follows the bytes that are there and not the claimed size."""
-    stream = bytearray()
-    with pa.CompressedInputStream(pa.BufferReader(sample), "zstd") as reader:
-        # Not `read`, which leaks its buffer when the frame is damaged.
-        while len(stream) <= size and (
-            piece := reader.read_buffer(min(size + 1 - len(stream), _READ_SIZE))
-        ):
-            stream += piece
-    if len(stream) != size:
-        raise ValueError("size")
-    return stream
 
 
 def _damaged(reason: str) -> FormatError:

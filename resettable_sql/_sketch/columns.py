@@ -53,9 +53,10 @@ def unpack(stream: bytearray, weighted: bool, most_rows: int) -> tuple[Column, F
         raise ValueError("message")
     batch = pa.ipc.read_record_batch(message, schema)
     batch.validate()
-    # Buffers that overlap would multiply in size at the first update.
+    # Buffers that overlap would multiply in size at the first update, and so would the rows of a
+    # tuple whose members all have the null type, which take no bytes.
     claimed = sum(buffer.size for column in batch.columns for buffer in column.buffers() if buffer)
-    if batch.num_rows > most_rows or claimed > len(stream):
+    if batch.num_rows > min(most_rows, len(stream)) or claimed > len(stream):
         raise ValueError("length")
     plain = schema.set(0, key_field.with_type(_without_ranges(key_field.type)))
     pa.ipc.read_record_batch(message, plain).validate(full=True)

@@ -16,6 +16,7 @@ from .alignment import NO_KEYS, aligned
 from .arrays import Column, Floats, Indices, Mask
 from .batch import Batch, Rows
 from .counters import Counter
+from .envelope import refuse_sketches
 from .guarantee import FILL
 from .matching import distinct, sums_by_key
 from .options import Options
@@ -69,6 +70,7 @@ class Sampler:
 
     def add(self, rows: Rows) -> None:
         """Add rows in chunks, each sized to draw a few capacities of candidates."""
+        refuse_sketches(rows.keys)
         self.keys, keys = aligned(self.keys, rows.keys)
         if keys is not rows.keys:
             rows = rows.with_keys(keys)

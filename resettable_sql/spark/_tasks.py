@@ -10,6 +10,7 @@ from pyspark import TaskContext
 from .._sketch.alignment import aligned
 from .._sketch.arrays import Column, ColumnType, Table, gathered
 from .._sketch.batch import Rows
+from .._sketch.envelope import refuse_sketches
 from .._sketch.keys import canonical
 from .._sketch.randomness import fresh_coins
 from .._sketch.statistics import Statistic
@@ -85,4 +86,6 @@ def _checked_rows(chunk: Table, statistic: Statistic) -> Rows:
             "Cast the keys to binary, or repair them with make_valid_utf8."
         ) from None
     weights = chunk["weight"] if "weight" in chunk.column_names else None
-    return Rows.checked(statistic, chunk["key"], weights)
+    rows = Rows.checked(statistic, chunk["key"], weights)
+    refuse_sketches(rows.keys)
+    return rows

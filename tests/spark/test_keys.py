@@ -79,6 +79,7 @@ def test_keys_are_those_of_spark_and_of_duckdb(spark, kind):
         ("NULL", "void"),
         ("struct(id, id)", "repeats a field's name"),
         ("named_struct('x', cast(X'FF' AS STRING))", "not valid UTF-8"),
+        pytest.param(f"X'{rs.Sketch().to_bytes().hex()}'", "sketch as a key", id="sketch"),
     ],
 )
 def test_unusable_keys_are_refused(spark, key, message):
