@@ -200,7 +200,7 @@ class _Analysis:
         given = dict(zip((*parameters, "options"), arguments, strict=False))
         sampler = new_sampler(kind, *(self._constant(given.get(n)) for n in ("f", "options")))
         key = unwrapped(given["key"][1:] if keys_at(given["key"], 0, "row", "(") else given["key"])
-        members = [text_of(unwrapped(member)) for member in lexer.split(key)]
+        members = _flat_members(key)
         weight, options = text_of(given.get("weight", [])) or None, sampler.options
         statistic = str(sampler.statistic)
         return Measure(
@@ -314,6 +314,14 @@ class _Analysis:
 
     def _scan(self, expression: str) -> Tokens:
         return list(lexer.scan(expression, self._engine.dialect))
+
+
+def _flat_members(key: Tokens) -> list[str]:
+    """((a, b), c) tells the same rows apart as (a, b, c), and each member needs one column."""
+    parts = lexer.split(unwrapped(key))
+    if len(parts) < 2:
+        return [text_of(part) for part in parts]
+    return [member for part in parts for member in _flat_members(part) or [""]]
 
 
 def _spelling(tokens: Tokens) -> tuple[str, ...]:

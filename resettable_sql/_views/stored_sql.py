@@ -2,7 +2,9 @@
 
 from .._engines.base import Engine
 from .._engines.model import Name, State
+from .._sketch.keys import MAX_TUPLE_MEMBERS
 from .._sql.lexer import literal
+from ..errors import InputError
 from .catalog import Catalog
 from .definition import View
 
@@ -21,6 +23,8 @@ _LISTING_COLUMNS = {
     "state": "TEXT",
 }
 _SHOWN_FIGURES = ("estimate", "lower", "upper")
+# SQLite joins at most 500 SELECTs at one level.
+_UNION_WIDTH = 100
 
 
 def listing_name(engine: Engine, database: str) -> Name:
@@ -35,6 +39,12 @@ def estimate_columns(view: View) -> list[str]:
 
 def view_query(engine: Engine, view: View) -> str:
     definition, feed = view.definition, view.feed
+    # With no rows yet, no sketch has seen these keys.
+    if (members := max(map(len, feed.keys))) > MAX_TUPLE_MEMBERS:
+        raise InputError(
+            f"The view {view.name.name} has a key of {members:,} members, and a tuple may have at "
+            f"most {MAX_TUPLE_MEMBERS:,} members. Join some of them into one text."
+        )
     stored = [f"s{i} AS _rs_s{i}" for i in range(len(definition.measures))]
     fresh = [
         engine.sketch(
@@ -108,5 +118,11 @@ def listing_query(engine: Engine, catalog: Catalog) -> str:
             )
             settings = str(measure.capacity), literal(measure.noise)
             rows.append([*map(literal, texts), *settings, *figures, state])
-    listed = "".join(f" UNION ALL SELECT {', '.join(row)}" for row in rows)
-    return f"SELECT {blank} WHERE 1 = 0{listed}"
+    return _union([f"SELECT {blank} WHERE 1 = 0", *(f"SELECT {', '.join(row)}" for row in rows)])
+
+
+def _union(selects: list[str]) -> str:
+    if len(selects) <= _UNION_WIDTH:
+        return " UNION ALL ".join(selects)
+    parts = (selects[i : i + _UNION_WIDTH] for i in range(0, len(selects), _UNION_WIDTH))
+    return _union([f"SELECT * FROM ({_union(part)})" for part in parts])

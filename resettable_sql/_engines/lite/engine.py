@@ -17,7 +17,7 @@ from ..base import Chunk, Chunks, Engine
 from ..model import Feed, Located, Name, Outcome
 from ..roles import ROW
 from . import functions
-from .capture import LiteCapture
+from .capture import LiteCapture, width_error
 from .inspector import LiteInspector
 from .results import FinishedCursor
 from .streams import LiteStreams, facade_error
@@ -62,7 +62,7 @@ class LiteEngine(Engine):
         hidden = functions.take_last_error()
         if hidden is not None and "user-defined" in str(error):
             return hidden
-        return facade_error(error) or super().translated(error)
+        return facade_error(error) or width_error(error) or super().translated(error)
 
     def is_complete(self, sql: str) -> bool:
         return sqlite3.complete_statement(sql)
@@ -78,7 +78,7 @@ class LiteEngine(Engine):
         # Column by column, since SQLite has no null-safe join that is sure to use an index.
         return " AND ".join(
             f"({alias}.{name} IN (SELECT {name} FROM ({query})) OR {alias}.{name} IS NULL)"
-            for name in columns
+            for name in columns[:32]  # more would narrow little, and SQLite limits a test's depth
         )
 
     def only_if(self, aggregation: str, condition: str) -> str:

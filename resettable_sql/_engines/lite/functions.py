@@ -14,10 +14,14 @@ from ..._sketch.sampler import Sampler
 from ..._sketch.statistics import Statistic
 from ..._sql.lexer import literal
 from ...errors import InputError
-from .values import json_keys, json_list, key_column, number_column
+from .values import json_keys, json_list, key_column, number_column, packed, unpacked
 
 CHUNK_ROWS = 1 << 17
 LISTEN = "_rs_listen"
+# Before version 3.48 a function takes 127 arguments, and a file that passes more does not open.
+_MAX_ARGUMENTS = 127
+# Stored views on wider tuples call these: the aggregate takes the members in packs.
+_BUILD_PACKED, _PACK = "_rs_packed_sketch", "_rs_pack"
 # sqlite3 drops the error that a function raises, so it waits here for the wrapper.
 _last = threading.local()
 
@@ -47,6 +51,8 @@ def register(raw: Any) -> None:
         for count in (len(parameters), len(parameters) + 1):
             raw.create_aggregate(aggregate_name(kind), count, partial(_PublicAggregate, kind))
     raw.create_aggregate(BUILD, -1, _Aggregate)
+    raw.create_aggregate(_BUILD_PACKED, -1, _PackedAggregate)
+    raw.create_function(_PACK, -1, packed, deterministic=True)
     listener = _listener()
     next(listener)
     raw.create_function(LISTEN, 0, partial(next, listener))
@@ -55,7 +61,11 @@ def register(raw: Any) -> None:
 def build_call(statistic: str, options: str, keys: Sequence[str], weight: str | None) -> str:
     """The aggregate that a stored view calls."""
     settings = Statistic.parse(statistic).kind, statistic, options
-    call = f"{BUILD}({', '.join([*map(literal, settings), weight or 'NULL', *keys])})"
+    name, leading = BUILD, [*map(literal, settings), weight or "NULL"]
+    if len(leading) + len(keys) > _MAX_ARGUMENTS:
+        packs = (keys[i : i + _MAX_ARGUMENTS] for i in range(0, len(keys), _MAX_ARGUMENTS))
+        name, keys = _BUILD_PACKED, [f"{_PACK}({', '.join(pack)})" for pack in packs]
+    call = f"{name}({', '.join([*leading, *keys])})"
     return f"coalesce({call}, X'{blob.encode(new_sampler(*settings)).hex()}')"
 
 
@@ -82,6 +92,8 @@ def _call(function: Function, *arguments: Any) -> Any:
 class _Aggregate:
     """Takes (kind, f, options, weight, key members...), and keeps one chunk of rows at most."""
 
+    _chunk_rows = CHUNK_ROWS
+
     def __init__(self) -> None:
         self._rows: list[tuple[Any, ...]] = []
         self._settings: tuple[Any, ...] = ()
@@ -90,7 +102,7 @@ class _Aggregate:
 
     def step(self, *row: Any) -> None:
         self._rows.append(row)
-        if len(self._rows) == CHUNK_ROWS:
+        if len(self._rows) == self._chunk_rows:
             self._failed = True
             _remembering(self._flush)
             self._failed = False
@@ -119,6 +131,13 @@ class _Aggregate:
             self._sampler.add(Rows.checked(statistic, key, numbers))
         assert self._sampler is not None
         return self._sampler
+
+
+class _PackedAggregate(_Aggregate):
+    _chunk_rows = CHUNK_ROWS // 32
+
+    def _columns(self) -> list[tuple[Any, ...]]:
+        return list(zip(*((*row[:4], *unpacked(row[4:])) for row in self._rows), strict=True))
 
 
 class _PublicAggregate(_Aggregate):

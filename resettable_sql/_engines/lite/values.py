@@ -13,6 +13,8 @@ from ..._sketch.batch import WEIGHT_RULE
 from ..._sketch.keys import MAX_TUPLE_DEPTH, canonical, tuples, with_members
 from ...errors import InputError
 
+_UNPACKER = json.JSONDecoder(object_hook=lambda blob: bytes.fromhex(blob["hex"]))
+
 
 def key_column(values: Sequence[Any]) -> Column:
     return canonical(mixed.from_values(values))
@@ -25,6 +27,15 @@ def number_column(values: Sequence[Any]) -> Column:
     numbers = np.array(values, np.float64)
     # SQLite has no NaN, so each one here was a NULL.
     return pa.array(numbers, mask=np.isnan(numbers))
+
+
+def packed(*values: object) -> str:
+    """Several values as one text, from which `unpacked` gives each back in its own class."""
+    return json.dumps(values, default=lambda blob: {"hex": blob.hex()})
+
+
+def unpacked(packs: Sequence[str]) -> list[object]:
+    return [value for pack in packs for value in _UNPACKER.decode(pack)]
 
 
 def json_list(text: object, what: str) -> list[Any]:
@@ -52,7 +63,9 @@ def json_keys(values: list[Any], depth: int = 0) -> Column:
             raise InputError(f"Cannot read the keys: {error}. Correct that key.") from None
     width = len(present[0]) if isinstance(present[0], list) else 0
     regular = all(isinstance(value, list) and len(value) == width for value in present)
-    if not (width and regular and depth < MAX_TUPLE_DEPTH):
+    if width and depth == MAX_TUPLE_DEPTH:
+        raise InputError(f"A tuple may be {MAX_TUPLE_DEPTH} deep, and a key is deeper. Flatten it.")
+    if not (width and regular):
         raise InputError(
             "The keys are JSON objects, or arrays of different shapes. "
             "Give numbers and texts, or arrays of them that all have one length."
