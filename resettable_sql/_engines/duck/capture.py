@@ -35,6 +35,8 @@ class DuckCapture(Capture):
 
     def install(self, feed: Feed) -> None:
         engine, source = self._engine, feed.source
+        if source.name.lower() == "excluded":  # with any trigger, every INSERT would fail
+            raise StatementError("DuckDB cannot track a table named excluded. Rename it.")
         [(comment,)] = engine.rows(
             f"SELECT comment FROM duckdb_tables() WHERE {IS_THE_TABLE}",
             source._asdict(),
