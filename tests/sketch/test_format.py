@@ -231,7 +231,8 @@ def test_a_member_name_that_is_not_text_is_refused():
         rs.Sketch.from_bytes(with_stream(data, stream_of(data).replace(b"name", b"\xff" * 4)))
 
 
-def test_the_claimed_size_must_be_the_real_one():
+def test_the_claimed_size_must_be_the_real_one(monkeypatch):
+    monkeypatch.setenv("RESETTABLE_SQL_MAX_EXPANSION", str(2**30))  # so that each claim is read
     data = holding([1]).to_bytes()
     bomb = sealed(data[: sample_start(data)] + pa.compress(bytes(2**24), "zstd", asbytes=True))
     for forged in (bomb, patched(data, 56, "<Q", 2**30)):

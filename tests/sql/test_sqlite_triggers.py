@@ -56,7 +56,13 @@ def test_a_row_that_a_users_trigger_inserts_and_the_write_replaces(lite):
 def test_a_new_column_that_hides_the_rowid(lite):
     lite(f"CREATE TABLE t ({COLUMNS}); {VIEW}")
     with closing(lite.foreign()) as other:
-        other.executescript("ALTER TABLE t ADD rowid; INSERT INTO t VALUES (1, 'a', 1, NULL)")
+        try:
+            other.execute("ALTER TABLE t ADD rowid")
+        except sqlite3.OperationalError as error:
+            if "rowid alias" not in str(error):
+                raise
+            pytest.skip("this SQLite refuses such a column")
+        other.execute("INSERT INTO t VALUES (1, 'a', 1, NULL)")
     check(lite)
     assert stored(lite) == {"a": (1, 1)}
 
