@@ -11,10 +11,10 @@ FORMULAS = ["=1+1", "+1", "-2+3", "@SUM(A1)", " =1", "\t=1", "\n=1", "\uff1d1", 
 CONTROLS = "a\x1b[2J\x07\x08\x7f\x9b\rb"
 
 
-def printed(command, engine, output, text):
-    """The text is both the column's name and its value."""
-    name, value = text.replace('"', '""'), text.replace("'", "''")
-    run = command("--engine", engine, "--format", output, "-c", f"SELECT '{value}' AS \"{name}\"")
+def printed(command, engine, output, *texts):
+    """Each text is both a column's name and its value."""
+    items = ("'{}' AS \"{}\"".format(t.replace("'", "''"), t.replace('"', '""')) for t in texts)
+    run = command("--engine", engine, "--format", output, "-c", f"SELECT {', '.join(items)}")
     assert (run.code, run.err) == (0, "")
     return run.out
 
@@ -24,18 +24,17 @@ def fields(out):
 
 
 def test_a_formula_is_marked_as_text(command, engine):
-    for text in FORMULAS:
-        assert fields(printed(command, engine, "csv", text)) == [f"'{text}"] * 2
+    assert fields(printed(command, engine, "csv", *FORMULAS)) == [f"'{f}" for f in FORMULAS] * 2
 
 
 def test_other_text_is_left_alone(command, engine):
-    for text in ["a=1", "é日本", "'quoted'", "a\\x1b", "two\r\nlines", "a\tb;c"]:
-        assert fields(printed(command, engine, "csv", text)) == [text] * 2
+    texts = ["a=1", "é日本", "'quoted'", "a\\x1b", "two\r\nlines", "a\tb;c"]
+    assert fields(printed(command, engine, "csv", *texts)) == texts * 2
 
 
 def test_raw_csv_changes_nothing(command, engine):
-    for text in [*FORMULAS[:2], CONTROLS]:
-        assert fields(printed(command, engine, "csv-raw", text)) == [text] * 2
+    texts = [*FORMULAS, CONTROLS]
+    assert fields(printed(command, engine, "csv-raw", *texts)) == texts * 2
 
 
 def test_numbers_stay_numbers(command, engine):
