@@ -22,7 +22,7 @@ def with_named_parameters(statement: Statement, given: Parameters) -> tuple[Stat
     for token in statement.tokens:
         if token.kind != "parameter":
             continue
-        name = spelled(token.text[1:])
+        name = spelled(token.value)
         if name.isdecimal() and (on_duckdb or token.text[0] == "?"):
             number = int(name)
         elif not name:
@@ -49,5 +49,5 @@ def used_by(sql: str, dialect: str, values: Values | None) -> Values | None:
     """The values that this part of the statement needs. DuckDB refuses any others."""
     if not values:
         return None
-    names = {token.text[1:] for token in scan(sql, dialect) if token.kind == "parameter"}
+    names = {token.value for token in scan(sql, dialect) if token.kind == "parameter"}
     return {name: values[name] for name in names if name in values} or None

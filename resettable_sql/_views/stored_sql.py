@@ -2,7 +2,9 @@
 
 from .._engines.base import Engine
 from .._engines.model import Name, State
+from .._sketch.keys import MAX_TUPLE_MEMBERS
 from .._sql.lexer import literal
+from ..errors import InputError
 from .catalog import Catalog
 from .definition import View
 
@@ -25,6 +27,8 @@ _SHOWN_FIGURES = {
     "lower": "robust_lower_bound",
     "upper": "robust_upper_bound",
 }
+# SQLite joins at most 500 SELECTs at one level.
+_UNION_WIDTH = 100
 
 
 def listing_name(engine: Engine, database: str) -> Name:
@@ -38,7 +42,13 @@ def estimate_columns(view: View) -> list[str]:
 
 
 def view_query(engine: Engine, view: View) -> str:
-    definition = view.definition
+    definition, feed = view.definition, view.feed
+    # With no rows yet, no sketch has seen these keys.
+    if (members := max(map(len, feed.keys))) > MAX_TUPLE_MEMBERS:
+        raise InputError(
+            f"The view {view.name.name} has a key of {members:,} members, and a tuple may have at "
+            f"most {MAX_TUPLE_MEMBERS:,} members. Join some of them into one text."
+        )
     stored = [f"s{i} AS _rs_s{i}" for i in range(len(definition.measures))]
     items = [f"{output.expression} AS {engine.quote(output.name)}" for output in definition.outputs]
     return _never_stale(engine, view, items, stored, _sketches(engine, view))
@@ -139,8 +149,14 @@ def listing_query(engine: Engine, catalog: Catalog) -> str:
             )
             settings = str(measure.capacity), literal(measure.noise)
             rows.append([*map(literal, texts), *settings, *figures, state])
-    listed = "".join(f" UNION ALL SELECT {', '.join(row)}" for row in rows)
-    return f"SELECT {blank} WHERE 1 = 0{listed}"
+    return _union([f"SELECT {blank} WHERE 1 = 0", *(f"SELECT {', '.join(row)}" for row in rows)])
+
+
+def _union(selects: list[str]) -> str:
+    if len(selects) <= _UNION_WIDTH:
+        return " UNION ALL ".join(selects)
+    parts = (selects[i : i + _UNION_WIDTH] for i in range(0, len(selects), _UNION_WIDTH))
+    return _union([f"SELECT * FROM ({_union(part)})" for part in parts])
 
 
 def _schema(name: Name) -> str:

@@ -31,8 +31,8 @@ def with_arguments(engine: Engine, body: Statement, execute: Statement) -> str:
     named, constants = with_named_parameters(body, given)
     text = named.text
     for token in reversed(named.tokens):
-        if token.kind == "parameter" and token.text[1:] in constants:
-            text = f"{text[: token.start]}({constants[token.text[1:]]}){text[token.end :]}"
+        if token.kind == "parameter" and token.value in constants:
+            text = f"{text[: token.start]}({constants[token.value]}){text[token.end :]}"
     return text
 
 

@@ -38,6 +38,8 @@ class DuckCapture(Capture):
 
     def install(self, feed: Feed) -> None:
         engine, source = self._engine, feed.source
+        if source.name.lower() == "excluded":  # with any trigger, every INSERT would fail
+            raise StatementError("DuckDB cannot track a table named excluded. Rename it.")
         [(comment,)] = engine.rows(f"SELECT comment FROM duckdb_tables() WHERE {is_table(source)}")
         with engine.conflicts_as_busy(source.name):
             # Altering the table fails the commit of any transaction that cannot see the triggers.
