@@ -5,8 +5,10 @@ It runs in a private DuckDB that has no tables, files, sequences or user functio
 
 import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import duckdb
 import numpy as np
@@ -16,6 +18,7 @@ from ._sketch.arrays import Column, ColumnType, Mask, as_mask
 from ._sketch.keys import is_tuple, with_members
 from ._sketch.mixed import MIXED
 from ._sql.lexer import CLOSERS, OPENERS, Tokens, scan, text_of
+from ._sql.parameters import Values
 from .errors import InputError
 
 MAX_LENGTH = 100_000
@@ -30,6 +33,85 @@ _SANDBOX = {
     "temp_directory": "",
 }
 _lock = threading.Lock()
+
+
+class Sandbox:
+    """A private DuckDB. Queries call the rows that they are given `_rs_rows`."""
+
+    def __init__(self) -> None:
+        self._definitions: list[tuple[str, pa.Table | None]] = []
+        self._open()
+
+    def _open(self) -> None:
+        self._database = duckdb.connect(config=dict(_SANDBOX))  # type: ignore[arg-type]
+        self.rows("SET enable_progress_bar = false")
+        for statement, rows in self._definitions:
+            self.rows(statement, None, rows)
+
+    def close(self) -> None:
+        self._database.close()
+
+    def define(self, statement: str, rows: pa.Table | None = None) -> None:
+        """Run a statement whose effect must outlast any failure."""
+        self.rows(statement, None, rows)
+        self._definitions.append((statement, rows))
+
+    def rows(
+        self, query: str, values: Values | None = None, rows: pa.Table | None = None
+    ) -> list[tuple[Any, ...]]:
+        with self._holding(rows):
+            return self._database.execute(query, values).fetchall()
+
+    @contextmanager
+    def _holding(self, rows: pa.Table | None) -> Iterator[None]:
+        try:
+            if rows is not None:
+                self._database.register("_rs_rows", rows)
+            yield
+        except Exception as error:
+            if isinstance(error, duckdb.InterruptException) or str(error) == "Query interrupted":
+                raise KeyboardInterrupt from None
+            try:
+                self._database.execute("SELECT 1").fetchall()
+            except duckdb.Error:  # an internal error has put the database out of use
+                self._open()
+            raise
+        finally:
+            if rows is not None:
+                self._database.unregister("_rs_rows")
+
+    def failure(
+        self, query: str, values: Values | None = None, rows: pa.Table | None = None
+    ) -> str | None:
+        """Why the query fails, if it does. The rows must not be secret."""
+        try:
+            self.rows(query, values, rows)
+        except Exception as error:
+            return _brief(error)
+        return None
+
+    def syntax_error(self, text: str) -> str | None:
+        try:
+            self._database.extract_statements(text)
+        except duckdb.Error as error:
+            return _brief(error)
+        return None
+
+    def matching(self, query: str, values: Values | None, rows: pa.Table) -> list[int]:
+        """The query's one column. Rows that fail, in any way, are halved until each is alone."""
+        try:
+            with self._holding(rows):
+                found = self._database.sql(query, params=values).to_arrow_table()
+            numbers: list[int] = found.column(0).to_numpy().tolist()
+            return numbers
+        except Exception:
+            half = len(rows) // 2
+        halves = (rows[:half], rows[half:]) if half else ()
+        return [number for part in halves for number in self.matching(query, values, part)]
+
+
+def _brief(error: Exception) -> str:
+    return re.sub(r"\s*LINE \d+:.*", "", str(error), flags=re.DOTALL).rstrip(".")
 
 
 def checked_tokens(predicate: object, dialect: str) -> Tokens:
@@ -60,16 +142,14 @@ def matcher(predicate: object) -> Callable[[Column], Mask]:
     def matches(keys: Column) -> Mask:
         matched, failures = np.zeros(len(keys), np.bool_), []
         variants = _typed_variants(keys)
-        with _lock, _sandbox().cursor() as session:
+        with _lock:
             for variant, applies in variants:
-                try:
-                    # The tokens leave out a comment that is never closed.
-                    session.extract_statements(f"SELECT ({predicate}\n)")
-                    _rehearse(session, expression, variant)
-                except duckdb.Error as error:
-                    failures.append(re.sub(r"\s*LINE \d+:.*", "", str(error), flags=re.DOTALL))
+                if failure := _mistake(str(predicate), expression, variant.type):
+                    failures.append(failure)
                 else:
-                    matched[applies] = _evaluate(session, expression, variant.filter(applies))
+                    rows = pa.table({"key": variant, "_rs_row": np.arange(len(keys))})
+                    query = f"SELECT _rs_row FROM _rs_rows WHERE {_tried(expression)}"
+                    matched[_sandbox().matching(query, None, rows.filter(applies))] = True
         if len(failures) == len(variants):
             raise InputError(
                 f"Cannot use the predicate {predicate!r:.200}: {failures[0]}\n"
@@ -81,39 +161,29 @@ def matcher(predicate: object) -> Callable[[Column], Mask]:
 
 
 @cache
-def _sandbox() -> duckdb.DuckDBPyConnection:
-    database = duckdb.connect(config=dict(_SANDBOX))  # type: ignore[arg-type]
-    database.execute("SET GLOBAL TimeZone = 'UTC'; SET lock_configuration = true").fetchall()
-    return database
+def _sandbox() -> Sandbox:
+    sandbox = Sandbox()
+    sandbox.define("SET GLOBAL TimeZone = 'UTC'; SET lock_configuration = true")
+    return sandbox
 
 
-def _rehearse(session: duckdb.DuckDBPyConnection, expression: str, keys: Column) -> None:
-    """Raise the errors that do not depend on any key, such as a mistyped name or date."""
-    session.register("sample", pa.table({"key": pa.nulls(1, keys.type)}))
-    # TRY refuses subqueries and volatile functions, so it must bind before anything runs.
-    session.execute(f"DESCRIBE SELECT 1 FROM sample WHERE TRY(({expression})::BOOLEAN)").fetchall()
-    session.execute(f"SELECT ({expression})::BOOLEAN FROM sample").fetchall()
-    # A mistyped time zone or unit shows only on a value.
-    _tried(session, expression, _zero(keys.type))
+def _tried(expression: str) -> str:
+    return f"TRY(({expression})::BOOLEAN) IS TRUE"
 
 
-def _evaluate(session: duckdb.DuckDBPyConnection, expression: str, keys: Column) -> Mask:
-    """TRY lets some errors through, so keys that fail are halved until the culprit is alone."""
-    try:
-        return _tried(session, expression, keys)
-    except duckdb.InterruptException:
-        raise
-    except duckdb.Error:
-        half = len(keys) // 2
-    if not half:
-        return np.zeros(len(keys), np.bool_)
-    return np.concatenate([_evaluate(session, expression, k) for k in (keys[:half], keys[half:])])
-
-
-def _tried(session: duckdb.DuckDBPyConnection, expression: str, keys: Column) -> Mask:
-    session.register("sample", pa.table({"key": keys}))
-    query = f"SELECT TRY(({expression})::BOOLEAN) IS TRUE FROM sample"
-    return as_mask(session.sql(query).to_arrow_table().column(0).combine_chunks())
+def _mistake(predicate: str, expression: str, key_type: ColumnType) -> str | None:
+    """An error that does not depend on any key, such as a mistyped name or date."""
+    failure = _sandbox().failure
+    blank, zero = (pa.table({"key": key}) for key in (pa.nulls(1, key_type), _zero(key_type)))
+    return (
+        # TRY refuses subqueries and volatile functions, so it must bind before anything runs.
+        failure(f"DESCRIBE SELECT 1 FROM _rs_rows WHERE {_tried(expression)}", None, blank)
+        # The tokens leave out a comment that is never closed.
+        or _sandbox().syntax_error(f"SELECT ({predicate}\n)")
+        or failure(f"SELECT ({expression})::BOOLEAN FROM _rs_rows", None, blank)
+        # A mistyped time zone or unit shows only on a value.
+        or failure(f"SELECT {_tried(expression)} FROM _rs_rows", None, zero)
+    )
 
 
 def _zero(key_type: ColumnType) -> Column:

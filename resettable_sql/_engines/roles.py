@@ -107,6 +107,13 @@ class Inspector(ABC):
     def unfit_key(self, expression: str, source: str) -> str | None:
         """Why the sketch could not tell values apart exactly as the engine does."""
 
+    def guarded(self, expression: str) -> str:
+        """The expression, made to fail on a row whose values would make it unrepeatable."""
+        return expression
+
+    def check_values(self, expression: str, source: str, where: str) -> None:  # noqa: B027
+        """Raise if the source holds such a row, and it passes `where`."""
+
     def unfit_group(self, expression: str, source: str) -> str | None:
         return self.unfit_key(expression, source)
 

@@ -76,7 +76,7 @@ class _Analysis:
             source.schema, source.name, stream_id, where, groups, self._measures, outputs, []
         )
         self._check_outputs(draft)
-        return self.checked(draft)
+        return _with_expressions(self.checked(draft), self._engine.inspector.guarded)
 
     def _from_clause(self, catalog: Catalog, tokens: Tokens) -> tuple[Name, list[list[str]]]:
         """The source, and the ways in which a column may be qualified."""
@@ -284,6 +284,8 @@ class _Analysis:
                 f"SELECT {group.expression} FROM {self._source}"
             )
             groups.append(replace(group, type=sql_type))
+        for expression in _expressions(definition):
+            inspector.check_values(expression, self._source, definition.where)
         return replace(definition, groups=groups, columns=sorted(read))
 
     def _check(
@@ -314,6 +316,22 @@ class _Analysis:
 
     def _scan(self, expression: str) -> Tokens:
         return list(lexer.scan(expression, self._engine.dialect))
+
+
+def _expressions(definition: Definition) -> Iterator[str]:
+    yield definition.where
+    yield from (group.expression for group in definition.groups)
+    for measure in definition.measures:
+        yield from filter(None, [*measure.keys, measure.weight])
+
+
+def _with_expressions(definition: Definition, change: Callable[[str], str]) -> Definition:
+    groups = [replace(group, expression=change(group.expression)) for group in definition.groups]
+    measures = [
+        replace(m, keys=list(map(change, m.keys)), weight=m.weight and change(m.weight))
+        for m in definition.measures
+    ]
+    return replace(definition, where=change(definition.where), groups=groups, measures=measures)
 
 
 def _spelling(tokens: Tokens) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Views as people type them, and the ones that are refused."""
 
 import random
+from contextlib import closing
 
 import pytest
 from support import ENGINE_ERRORS
@@ -199,9 +200,64 @@ def test_duckdb_session_dependence_is_refused_and_named_zones_are_not(duck):
         duck(f"CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT robust_card_sketch({key}) FROM t")
 
 
+def test_duckdb_clock_reads_are_refused(duck):
+    duck(
+        "CREATE TABLE t (a INTEGER, ts TIMESTAMP, utc AS (now() AT TIME ZONE 'UTC'), "
+        "old AS (utc > ts)); CREATE MACRO floor(x) AS x + epoch(now())"
+    )
+    listed = duck(
+        "SELECT DISTINCT function_name || '()' FROM duckdb_functions() WHERE internal AND "
+        "stability <> 'CONSISTENT' AND parameters = [] AND return_type ~ 'TIME.*|DATE'"
+    )
+    assert len(listed) >= 8
+    clocks = [*(call for (call,) in listed), "current_timestamp", "localtime", "localtimestamp"]
+    # The binder computes a format at once, so the plan does not show these.
+    keys = [f"strftime(ts, hash({clock})::TEXT)" for clock in clocks]
+    keys += ["now() AT TIME ZONE 'UTC'", "current_timestamp AT TIME ZONE 'UTC'", "old"]
+    keys += ["ago(INTERVAL 1 DAY) AT TIME ZONE 'UTC'", "age(TIMESTAMP '2020-01-01')::TEXT"]
+    keys += ["strftime(ts, age(TIMESTAMP '2020-01-01')::TEXT)", "epoch(age(ts))", "floor(a)"]
+    keys += ["list_transform([a], lambda e: now() AT TIME ZONE 'UTC')[1]", "a.floor()"]
+    for key in keys:
+        refused(duck, f"SELECT {{s}}({key}) FROM t", "changes with time|not built")
+
+
+@pytest.mark.parametrize("source", ["TABLE", "STREAM"])
+def test_a_row_cannot_make_sqlite_read_the_clock(lite, source):
+    lite(f"CREATE {source} t (a INTEGER, d, shift TEXT)")
+    lite(
+        "CREATE MATERIALIZED VIEW v AS SELECT date(datetime(d, shift)) AS day, "
+        "robust_card_sketch(a) AS s FROM t WHERE a > 0 GROUP BY 1"
+    )
+    times = ["'NOW'", "CAST('now' AS BLOB)", "'now' || char(0)", "'subsec'"]
+    for row in [*(f"{time}, '+1 day'" for time in times), "2458849, 'localtime'", "0, 'UTC'"]:
+        with pytest.raises(rs.InputError, match="depend on the clock"):
+            lite(f"INSERT INTO t VALUES (1, '2021-01-01', '+1 day'), (1, {row})")
+    lite(
+        "INSERT INTO t VALUES (1, '2020-01-01', '+1 day'), (2, 2458849.5, '+1 day'), (0, 'now', '')"
+    )
+    assert lite("SELECT day, s_estimate FROM v_estimates") == [("2020-01-02", 2)]
+
+
+def test_stored_rows_and_other_clients_cannot_either(lite):
+    lite(f"{TABLE}; INSERT INTO t (d) VALUES ('now')")
+    for query in ("SELECT {s}(a) FROM t WHERE date(d) > '2020'", "SELECT {s}(date(d)) FROM t"):
+        refused(lite, query, "depend on the clock")
+    lite("DELETE FROM t; CREATE MATERIALIZED VIEW v AS SELECT robust_card_sketch(date(d)) s FROM t")
+    with closing(lite.foreign()) as other:
+        other.execute("PRAGMA trusted_schema = OFF")
+        other.execute("INSERT INTO t (d) VALUES ('2020-01-01')")
+        with pytest.raises(ENGINE_ERRORS, match="depend on the clock"):
+            other.execute("UPDATE t SET d = 'now'")
+    lite("REFRESH MATERIALIZED VIEW v; ALTER TABLE t ADD COLUMN e")
+    assert lite.value("SELECT s_estimate FROM v_estimates") == 1
+
+
 def test_sqlite_clock_reads_are_refused(lite):
     lite(f"{TABLE}; CREATE TABLE other (a)")
-    for key in ("date('now')", "date()", "strftime('%Y')", "datetime(d, 'LOCALTIME')"):
+    for key in ("date('now')", "date()", "strftime('%Y')", "datetime(d, 'LOCALTIME')",
+                "unixepoch('subsec')", "time('SubSecond')", "date('n' || 'ow')", "date(x'6e6f77')",
+                "date(*)", "date(ALL)", "date(coalesce(d, 'now'))",
+                "date(d, 'U' || 'TC')"):  # fmt: skip
         refused(lite, f"SELECT {{s}}({key}) FROM t", "clock")
     refused(lite, "SELECT {s}(a) FROM t WHERE a IN other", "another table")
     lite("CREATE MATERIALIZED VIEW v AS SELECT robust_card_sketch(strftime('%Y', d)) FROM t")

@@ -1,26 +1,27 @@
 """Judging expressions by DuckDB's bound plan, in which macros are expanded and casts explicit."""
 
-import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import duckdb
+from duckdb.sqltypes import DuckDBPyType
 
-from ..._sql.lexer import dotted, fold_case, keys_at, scan
+from ..._sql.lexer import dotted, fold_case, keys_at, scan, words_in
 from ..model import Name
 from ..roles import Inspector
-from .types import COLLATED, COMPOUNDS, IS_THE_TABLE, NUMBERS, ZONED, kind_of, unfit_key_type
+from . import plans
+from .plans import Node, nodes, type_ids, type_of
+from .types import COLLATED, COMPOUNDS, IS_THE_TABLE, NUMBERS, kind_of, quoted, unfit_key_type
 
 if TYPE_CHECKING:
     from .engine import DuckEngine
 
-Node = dict[str, Any]
-
 # The plan shows these as constants, or DuckDB does not mark them.
 _OF_THE_SESSION = frozenset(
-    {"getvariable", "current_setting", "version", "current_date"}
+    {"getvariable", "current_setting", "version", "current_date", "json_serialize_plan"}
     | {"current_role", "current_user", "session_user", "user"}
 )
 # These read a TIMESTAMPTZ as an instant, with no help from the session's zone or calendar.
@@ -28,29 +29,46 @@ _ZONE_FREE = re.compile(
     r"epoch(_[mun]s)?|is(inf|finite)|least|greatest|row|struct_\w+|hash|__(?!cast).*|[<>=!]+"
 )
 _WITH_OFFSET = re.compile(r":\d\d(\.\d+)?\s*(Z|[+-]\d\d(:?\d\d)?|[A-Z][\w/+-]+)\s*$")
+_INSTANTS = ("TIMESTAMP WITH TIME ZONE", "TIMESTAMP_TZ_NS", "TIMESTAMPTZ_NS")
 _ZONE = (
     "it depends on the session's time zone. "
     "Name the zone, as in ts AT TIME ZONE 'UTC' or '2026-01-01 00:00:00+00'"
 )
 
 
+class Builtins(NamedTuple):
+    names: frozenset[str]
+    volatile: frozenset[str]
+    varying: frozenset[str]  # these read a clock or the session
+    clocks: tuple[str, ...]  # those of them that take no argument
+
+
 @cache
-def _builtins() -> tuple[frozenset[str], frozenset[str], frozenset[str]]:
-    """The names that DuckDB itself defines: all, the volatile ones, and those that read a clock
-    or the session. A fresh database is asked, since it lists Python functions as built in."""
+def builtins() -> Builtins:
+    """A fresh database is asked, since DuckDB lists Python functions as built in."""
     with duckdb.connect() as fresh:
         functions = fresh.execute(
             "SELECT function_name, bool_or(stability = 'VOLATILE'), "
             "bool_and(stability = 'CONSISTENT_WITHIN_QUERY' "
             "AND NOT contains(parameter_types::VARCHAR || return_type, 'TIME ZONE') "
-            "OR stability = 'CONSISTENT_WITHIN_QUERY' AND len(parameters) = 0) "
+            "OR stability = 'CONSISTENT_WITHIN_QUERY' AND len(parameters) = 0), "
+            "max(len(parameters)) = 0, "
+            "string_agg(macro_definition, ' ') FILTER (function_type = 'macro') "
             "FROM duckdb_functions() GROUP BY 1 "
-            "UNION ALL SELECT keyword_name, false, false FROM duckdb_keywords()"
+            "UNION ALL SELECT keyword_name, false, false, false, NULL FROM duckdb_keywords()"
         ).fetchall()
-    return (
-        frozenset(name for name, _, _ in functions),
-        frozenset(name for name, volatile, _ in functions if volatile),
-        frozenset(name for name, _, varying in functions if varying),
+    varying = {name for name, _, varies, *_ in functions if varies}
+    macros = {
+        name
+        for name, *_, body in functions
+        for word in words_in(body or "")
+        if word in varying or word.startswith(("current_", "duckdb_", "pragma_"))
+    }
+    return Builtins(
+        frozenset(name for name, *_ in functions),
+        frozenset(name for name, volatile, *_ in functions if volatile),
+        frozenset(varying | macros),
+        tuple(sorted(name for name, _, varies, bare, _ in functions if varies and bare)),
     )
 
 
@@ -59,19 +77,47 @@ class DuckInspector(Inspector):
         self._engine = engine
 
     def unrepeatable(self, expression: str, source: str) -> str | None:
-        if reason := _hidden_from_plan(expression, self._generations(source)):
-            return reason
-        calls, varying = list(self._calls(expression, source)), _builtins()[2]
-        for name, node in calls:
-            if name in varying or (name == "age" and len(node["children"]) == 1):
-                return _varies(f"{name}()")
-            if _reads_zone(name, node):
-                return _ZONE
-        return _side_effect(calls)
+        columns = self._generations(source)
+        for text in _with_generations(expression, columns):
+            if reason := _hidden_from_plan(text, columns) or self._macro_in(text):
+                return reason
+            for plan in self._plans(text, source, columns):
+                if reason := _varies_in(plan) or side_effect(plan):
+                    return reason
+        return None
 
-    def revealing(self, expression: str, source: str) -> str | None:
-        """Why evaluating the expression could tell anyone about the rows."""
-        return _side_effect(list(self._calls(expression, source)))
+    def _plans(self, expression: str, source: str, columns: dict[str, str]) -> Iterator[Node]:
+        """The binder computes constant arguments, now() among them. So each is also bound alone."""
+
+        def is_constant(part: Node) -> bool:
+            names = (name for node in nodes(part) for name in node.get("column_names", []))
+            return columns.keys().isdisjoint(map(fold_case, names))
+
+        for part in plans.parts(self._engine.rows, expression, is_constant):
+            with suppress(duckdb.BinderException):  # it names a lambda's parameter
+                yield from plans.bound(self._engine.rows, part, source)
+        yield from plans.bound(self._engine.rows, expression, source)
+
+    def _macro_in(self, expression: str) -> str | None:
+        """A user's macro can take the name of a built-in function, or of an operator."""
+        tree = plans.parsed(self._engine.rows, expression)
+        called = [node for node in nodes(tree) if node.get("class") == "FUNCTION"]
+        names = {quoted(call["function_name"]) for call in called}
+        is_scoped = any(call.get("schema") for call in called)
+        if not is_scoped and not any(plans.signatures(self._engine.rows, n) for n in names):
+            return None
+        macros = self._engine.rows(
+            "SELECT function_name, schema_name, database_name, "
+            "in_search_path(database_name, schema_name) "
+            "FROM duckdb_functions() WHERE function_type = 'macro' AND NOT internal"
+        )
+        for call in called:
+            scope = fold_case(call.get("schema", ""))
+            for name, schema, database, on_path in macros:
+                in_scope = scope in (fold_case(schema), fold_case(database))
+                if fold_case(name) == fold_case(call["function_name"]) and (on_path or in_scope):
+                    return _not_built_in(name)
+        return None
 
     def _generations(self, source: str) -> dict[str, str]:
         """Each column of a table, with its expression if it is generated."""
@@ -86,11 +132,10 @@ class DuckInspector(Inspector):
     def unfit_key(self, expression: str, source: str) -> str | None:
         if reason := unfit_key_type(self._type(expression, source), expression):
             return reason
-        sql_type = type_of(self._plan(expression, source)["expressions"][0])
-        collations = {node.get("collation", "") for node in _nodes(sql_type)}
+        [plan] = plans.bound(self._engine.rows, f"({expression})", source)
         [(default,)] = self._engine.rows("SELECT current_setting('default_collation')")
-        if "VARCHAR" in json.dumps(sql_type) and not any(collations):
-            collations = {default}
+        texts = (node for node in nodes(type_of(plan)) if node.get("id") == "VARCHAR")
+        collations = {(text["type_info"] or {}).get("collation") or default for text in texts}
         if {collation.lower() for collation in collations} - {"", "binary", "c", "posix"}:
             return COLLATED.format(expression)
         return None
@@ -104,37 +149,18 @@ class DuckInspector(Inspector):
         sql_type = self._type(expression, source)
         return None if kind_of(sql_type) in NUMBERS else f"it is {sql_type}. Cast it to a number"
 
-    def _type(self, expression: str, source: str) -> Any:
-        return self._engine.relation(f"SELECT {expression} FROM {source}").types[0]
-
-    def _plan(self, expression: str, source: str) -> Node:
-        query = f"SELECT {expression} FROM {source}"
-        [(text,)] = self._engine.rows("SELECT json_serialize_plan($query)", {"query": query})
-        answer = json.loads(text)
-        if answer["error"]:
-            raise duckdb.BinderException(answer["error_message"])
-        plan: Node = answer["plans"][0]
-        return plan
-
-    def _calls(self, expression: str, source: str) -> Iterator[tuple[str, Node]]:
-        for node in _nodes(self._plan(expression, source)):
-            if node.get("expression_class") == "BOUND_FUNCTION":
-                yield node["qname"]["path"][-1], node
+    def _type(self, expression: str, source: str) -> DuckDBPyType:
+        found: DuckDBPyType = self._engine.relation(f"SELECT ({expression}) FROM {source}").types[0]
+        return found
 
 
-def _nodes(tree: Any) -> Iterator[Node]:
-    pending = [tree]
-    while pending:
-        item = pending.pop()
-        if isinstance(item, dict):
-            yield item
-            pending.extend(item.values())
-        elif isinstance(item, list):
-            pending.extend(item)
-
-
-def type_of(node: Node) -> Node:
-    return node.get("return_type") or node.get("value", {}).get("type") or {}
+def _with_generations(expression: str, columns: dict[str, str]) -> list[str]:
+    """The expression, and that of each generated column that it may read."""
+    found = [expression]
+    for text in found:
+        named = (columns.get(token.folded) for token in scan(text, "duckdb"))
+        found += [other for other in dict.fromkeys(named) if other and other not in found]
+    return found
 
 
 def _hidden_from_plan(expression: str, columns: dict[str, str]) -> str | None:
@@ -144,13 +170,22 @@ def _hidden_from_plan(expression: str, columns: dict[str, str]) -> str | None:
         called = token.is_identifier and keys_at(tokens, position + 1, "(")
         before = tokens[position - 1].key if position else ""
         if token.folded in columns and not called:
-            others = {**columns, token.folded: ""}
-            if reason := _hidden_from_plan(columns[token.folded], others):
-                return reason
-        elif token.folded in _OF_THE_SESSION and (called or before != "."):
+            continue
+        if token.folded in _OF_THE_SESSION and (called or before != "."):
             return _varies(token.text)
-        elif called and token.folded not in _builtins()[0] and before not in ("::", "as"):
+        if called and token.folded in builtins().varying:
+            return _varies(f"{token.text}()")
+        if called and token.folded not in builtins().names and before not in ("::", "as"):
             return _not_built_in(token.text)
+    return None
+
+
+def _varies_in(plan: Node) -> str | None:
+    for name, call in plans.calls(plan):
+        if name in builtins().varying or (name == "age" and len(call["children"]) == 1):
+            return _varies(f"{name}()")
+        if _reads_zone(name, call):
+            return _ZONE
     return None
 
 
@@ -158,9 +193,10 @@ def _varies(name: str) -> str:
     return f"{name} changes with time or the session. Store its value in a column"
 
 
-def _side_effect(calls: list[tuple[str, Node]]) -> str | None:
-    known, volatile, _ = _builtins()
-    for name, node in calls:
+def side_effect(plan: Node) -> str | None:
+    """Why evaluating the expression could tell anyone about the rows."""
+    known, volatile, *_ = builtins()
+    for name, node in plans.calls(plan):
         if name in volatile:
             return f"{name}() is volatile. Store its value in a column, or pass it as a parameter"
         # Casts and comparisons have types of their own, and names that are not listed.
@@ -174,7 +210,7 @@ def _not_built_in(name: str) -> str:
 
 
 def _is_zoned(node: Node) -> bool:
-    return any(str(part.get("id")).lower() == ZONED for part in _nodes(type_of(node)))
+    return not type_ids(node).isdisjoint(_INSTANTS)
 
 
 def _reads_zone(name: str, call: Node) -> bool:

@@ -1,18 +1,24 @@
 """Evaluating a stream's DELETE over a sample on DuckDB.
 
 Subqueries run first, into temporary tables. Everything that then touches a sampled key, implicit
-casts included, is inside TRY, so that an error is no match and prints nothing.
+casts included, is inside TRY, so that an error is no match and prints nothing. Unless TRY is known
+to catch all of its errors, it also runs in a private database.
 """
 
+import re
 from typing import TYPE_CHECKING
 
 import duckdb
 
 from ..._sql.conditions import Existence, Link, Membership, Plain, Test
+from ..._sql.lexer import fold_case, literal, replaced, scan, text_of
 from ..._sql.parameters import Values
 from ...errors import StatementError
 from ..roles import Matcher
-from .screening import Screener
+from . import plans
+from .inspector import side_effect
+from .mirror import Mirror
+from .screening import try_catches_all
 
 if TYPE_CHECKING:
     from .engine import DuckEngine
@@ -23,6 +29,9 @@ class DuckMatcher(Matcher):
         self._engine, self._alias, self._prefix, self._values = engine, alias, prefix, values
         self._tables: list[str] = []
         self._scalars: list[str] = []
+        self._mirror: Mirror | None = None
+        self._mirrored: list[str] = []
+        self._unadopted: list[tuple[str, str, list[str]]] = []
 
     def prepare(self, test: Test, blank: str) -> str:
         outer = f"{blank} AS {self._alias}"
@@ -35,22 +44,28 @@ class DuckMatcher(Matcher):
         for place in range(1, len(pieces), 2):
             column = f"_rs_value{len(self._tables)}"
             self._scalars.append(self._run_apart(f"SELECT {pieces[place]} AS {column}"))
-            pieces[place] = column
-        return self._guarded(f"({' '.join(pieces)})::BOOLEAN", self._with_scalars(outer))
+            pieces[place] = f"({column})"  # the brackets may have been a function's
+        return self._guarded(f"({' '.join(pieces)})::BOOLEAN", outer)
 
     def matching(self, relation: str, condition: str) -> list[int]:
-        source = self._with_scalars(f"{relation} AS {self._alias}")
-        query = f"SELECT _rs_row FROM {source} WHERE {condition}"
+        rest = f"{self._with_scalars(f'AS {self._alias}')} WHERE {condition}"
+        query = f"SELECT _rs_row FROM {relation} {rest}"
         self._engine.describe(query, self._values)
+        if any(expression in condition for expression in self._mirrored):
+            mirror = self._adopted()
+            mirror.copy_tables(*(t for t in self._tables if re.search(rf"{t}\b", rest)))
+            return mirror.matching(relation, rest, self._values)
         try:
             return [row for (row,) in self._engine.rows(query, self._values)]
-        except duckdb.Error:
+        except (duckdb.Error, UnicodeError):
             # The engine's text could quote a sampled key.
             raise StatementError(
                 "The DELETE ran out of memory or was stopped. Simplify its predicate."
             ) from None
 
     def drop_tables(self) -> None:
+        if self._mirror:
+            self._mirror.close()
         for table in self._tables:
             self._engine.rows(f"DROP TABLE {table}")
 
@@ -63,14 +78,58 @@ class DuckMatcher(Matcher):
         self._tables.append(table)
         return table
 
-    def _guarded(self, expression: str, blank_source: str) -> str:
-        engine = self._engine
-        engine.describe(f"SELECT 1 FROM {blank_source} WHERE {expression} IS NULL", self._values)
-        if reason := Screener(engine, self._values).objection(expression, blank_source):
+    def _guarded(self, expression: str, blank_source: str, *others: str) -> str:
+        """`others` are the tables whose rows the expression sees beside the stream's."""
+        engine, scalars = self._engine, self._scalars
+        source = ", ".join([blank_source, *(f"(FROM {table} LIMIT 0)" for table in others)])
+        source = self._with_scalars(source)
+        engine.describe(f"SELECT 1 FROM {source} WHERE {expression} IS NULL", self._values)
+        constant = self._with_constants(expression)
+        [plan] = plans.bound(engine.rows, constant, source)
+        if reason := side_effect(plan):
             raise StatementError(f"A stream's DELETE cannot use this predicate: {reason}.")
         # On NULLs, only a mistake in the predicate itself can fail, such as a mistyped date.
-        engine.rows(f"SELECT count({expression}) FROM {blank_source}", self._values)
+        engine.rows(f"SELECT count({expression}) FROM {source}", self._values)
+        self._unadopted.append((constant, blank_source, [*scalars, *others]))
+        if not try_catches_all(plan):
+            self._mirrored.append(expression)
+            self._adopted().check(
+                constant, self._columns(constant, blank_source), *scalars, *others
+            )
         return f"TRY({expression})"
+
+    def _adopted(self) -> Mirror:
+        """The private database, ready for the plain tests too, since a condition runs whole."""
+        self._mirror = self._mirror or Mirror(self._engine, self._alias)
+        while self._unadopted:
+            expression, source, tables = self._unadopted.pop()
+            self._mirror.adopt(expression, self._columns(expression, source), *tables)
+        return self._mirror
+
+    def _columns(self, expression: str, source: str) -> dict[str, str]:
+        """The type of each column of the stream that the expression may name."""
+        named = {token.folded for token in scan(expression, "duckdb")}
+        described = self._engine.describe(f"FROM {source}")
+        return {name: sql_type for name, sql_type in described if fold_case(name) in named}
+
+    def _with_constants(self, expression: str) -> str:
+        """A plan takes no parameters, and NULL in their place would fold away the calls nearby."""
+        return text_of(
+            [
+                replaced([token], self._constant(token.text))
+                if token.kind == "parameter"
+                else token
+                for token in scan(expression, "duckdb")
+            ]
+        )
+
+    def _constant(self, parameter: str) -> str:
+        query = f"SELECT typeof({parameter}), CAST({parameter} AS VARCHAR)"
+        [(sql_type, text)] = self._engine.rows(query, self._values)
+        if text is None:
+            return "NULL"
+        quoted = f"({' || chr(0) || '.join(map(literal, text.split(chr(0))))})"
+        return quoted if sql_type == "VARCHAR" else f"CAST({quoted} AS {sql_type})"
 
     def _common_type(self, left: str, right: str, source: str) -> str | None:
         query = f"SELECT coalesce({left}, {right}) FROM {source}"
@@ -107,15 +166,14 @@ class DuckMatcher(Matcher):
                 pieces = (column_for(p) if i % 2 else p for i, p in enumerate(link.pieces))
                 loose.append(f"({' '.join(pieces)})")
         listed = ", ".join(f"{expression} AS {column}" for expression, column in wanted.items())
-        table = self._run_apart(f"SELECT {listed or 1} FROM {test.source}")
+        table = self._run_apart(f"SELECT {listed or '1 AS _rs_c0'} FROM {test.source}")
         tests = [f"{column} = {self._guarded(ours, outer)}" for column, ours in joins]
         failures = [f"TRY({ours} IS NULL) IS NULL" for _, ours in joins]
         if loose:
             together = f"({' AND '.join(loose)})"
-            blank = f"{outer}, (FROM {table} LIMIT 0)"
             failed = " AND ".join([*tests, f"TRY({together} IS NULL) IS NULL"])
             failures.append(f"EXISTS (FROM {table} WHERE {failed})")
-            tests.append(self._guarded(together, blank))
+            tests.append(self._guarded(together, outer, table))
         # NULL and not false after an error, so that NOT EXISTS does not match either.
         return (
             f"CASE WHEN EXISTS (FROM {table} WHERE {' AND '.join(tests) or 'true'}) THEN true "

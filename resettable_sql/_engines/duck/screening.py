@@ -1,82 +1,51 @@
-"""Refusing the expressions that could report on a sample from inside TRY."""
+"""Which expressions may see a sample inside the user's session.
 
-from typing import TYPE_CHECKING
+TRY catches only some kinds of error, and any other would abort the user's transaction. These few
+operations raise no other kind. Whatever is not listed runs in a private database.
+"""
 
-from ..._sql.lexer import literal, replaced, scan, text_of
-from ..._sql.parameters import Values
-from .inspector import DuckInspector, Node, type_of
+import re
 
-if TYPE_CHECKING:
-    from .engine import DuckEngine
+from .plans import Node, nodes, type_ids, type_of
 
-# TRY does not catch what these functions raise for a bad unit, zone or escape, so a CASE around
-# one would ask whether a key is sampled. With those fixed, they fail for every value or for none.
-_FAIL_BY_SETTING = frozenset(
-    """date_diff datediff date_part datepart date_sub datesub date_trunc datetrunc timezone
-    timezone_hour timezone_minute dayofweek dayofyear era isodow isoyear week weekday weekofyear
-    yearweek like_escape ilike_escape not_like_escape not_ilike_escape""".split()  # noqa: SIM905
+_ZONED = "TIMESTAMP WITH TIME ZONE"
+_PLAIN_TYPES = frozenset(
+    """NULL BOOLEAN TINYINT SMALLINT INTEGER BIGINT HUGEINT UTINYINT USMALLINT UINTEGER UBIGINT
+    UHUGEINT FLOAT DOUBLE DECIMAL VARCHAR BLOB UUID ENUM DATE TIMESTAMP LIST STRUCT
+    TUPLE""".split()  # noqa: SIM905
 )
-# TRY does not catch all the errors of these either, and they have no such harmless form.
-_FAIL_BY_VALUE = frozenset(
-    """equi_width_bins json_deserialize_sql make_timestamptz time_bucket
-    variant_bytes_to_variant""".split()  # noqa: SIM905
+_PLAIN_FUNCTIONS = frozenset(
+    """+ - * / // % abs || ~~ !~~ lower upper length starts_with ends_with contains list_contains
+    list_value row""".split()  # noqa: SIM905
 )
-_SPECIMENS = {"DATE": "2000-01-01", "TIMESTAMP": "2000-01-01", "TIME": "00:00", "INTERVAL": "1 day"}
+_NOT_CALLS = ("BOUND_REF", "BOUND_CONSTANT", "BOUND_CASE", "BOUND_CONJUNCTION", "BOUND_OPERATOR")
+_NAMES_NO_ZONE = re.compile(r"[\d :.+-]+")
 
 
-class Screener(DuckInspector):
-    def __init__(self, engine: "DuckEngine", values: Values) -> None:
-        super().__init__(engine)
-        self._values = values
-
-    def objection(self, expression: str, source: str) -> str | None:
-        """Why the expression must not see a sample. Raises if a unit or zone in it is wrong."""
-        expression = self._with_constants(expression)
-        if reason := self.revealing(expression, source):
-            return reason
-        for name, call in self._calls(expression, source):
-            arguments = call["children"]
-            if name in _FAIL_BY_VALUE or (name == "array_length" and len(arguments) > 1):
-                return f"an error in {name}() would reveal a sampled key. Use it in a subquery"
-            if name in _FAIL_BY_SETTING:
-                specimens = list(map(_specimen, arguments))
-                if name.endswith("like_escape"):
-                    specimens[:2] = "''", "''"
-                if not all(specimens):
-                    return f"the unit, zone or escape of {name}() must be plain text. Write it out"
-                self._engine.rows(f'SELECT "{name}"({", ".join(specimens)}) IS NULL')
-        return None
-
-    def _with_constants(self, expression: str) -> str:
-        """A plan takes no parameters, and NULL in their place would fold away the calls nearby."""
-        return text_of(
-            [
-                replaced([token], self._constant(token.text))
-                if token.kind == "parameter"
-                else token
-                for token in scan(expression, "duckdb")
-            ]
-        )
-
-    def _constant(self, parameter: str) -> str:
-        query = f"SELECT typeof({parameter}), CAST({parameter} AS VARCHAR)"
-        [(sql_type, text)] = self._engine.rows(query, self._values)
-        if text is None:
-            return "NULL"
-        quoted = literal(text.replace("\0", " "))
-        return quoted if sql_type == "VARCHAR" else f"CAST({quoted} AS {sql_type})"
+def try_catches_all(expression: Node) -> bool:
+    return all(_is_plain(node) for node in nodes(expression) if "expression_class" in node)
 
 
-def _specimen(argument: Node) -> str:
-    """SQL for the argument if it is constant text, or for any value of its type if that is a time.
+def _is_plain(node: Node) -> bool:
+    arguments = node.get("children", [])
+    types = type_ids(node).union(*map(type_ids, arguments))
+    # JSON and the types of extensions are other names for plain types, with casts of their own.
+    if types - _PLAIN_TYPES - {_ZONED} or any(map(_is_renamed, [node, *arguments])):
+        return False
+    if node["expression_class"] != "BOUND_FUNCTION":
+        return node["expression_class"] in _NOT_CALLS
+    if node["type"].startswith("COMPARE_"):
+        return True
+    if node["type"] != "OPERATOR_CAST":
+        return _ZONED not in types and node["qname"]["path"][-1] in _PLAIN_FUNCTIONS
+    if _ZONED not in types or types == {_ZONED}:
+        return True
+    constant = arguments[0].get("value", {}).get("value")
+    return isinstance(constant, str) and bool(_NAMES_NO_ZONE.fullmatch(constant))
 
-    Empty otherwise.
-    """
-    sql_type = str(type_of(argument)["id"])
-    if sql_type == "VARCHAR":
-        if argument["type"] == "OPERATOR_CAST":
-            argument = argument["children"][0]
-        text = argument.get("value", {}).get("value")
-        return literal(text) if isinstance(text, str) else ""
-    text = _SPECIMENS.get(sql_type.replace("_", " ").split()[0])
-    return f"CAST('{text}' AS {sql_type.replace('_SEC', '_S')})" if text else ""
+
+def _is_renamed(node: Node) -> bool:
+    return any(
+        part.get("id") != "ENUM" and (part.get("type_info") or {}).get("alias")
+        for part in nodes(type_of(node))
+    )

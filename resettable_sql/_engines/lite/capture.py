@@ -13,6 +13,7 @@ from ...errors import InputError, StatementError
 from ..messages import tagged_text
 from ..model import Change, Feed, Name, State, marking
 from ..roles import Capture
+from . import clocks
 
 if TYPE_CHECKING:
     from .engine import LiteEngine
@@ -36,7 +37,7 @@ class LiteCapture(Capture):
         columns += [f"{weight} AS {name}" for name, (weight, _) in feed.weighings.items()]
         # Folds read this view, which SQLite keeps in step with the triggers through any RENAME.
         rows = f"SELECT {', '.join(columns)} FROM {source} WHERE {feed.where}"
-        engine.replace_view(feed.private("rows"), rows)
+        engine.replace_view(feed.private("rows"), clocks.in_schema(rows))
         locator, keys = self._row_keys(feed.source)
 
         def row(age: str) -> str:
@@ -70,7 +71,7 @@ class LiteCapture(Capture):
             )
         log, source = self._engine.local(feed.log), self._engine.local(feed.source)
         rows = f"SELECT {', '.join(columns)} FROM {source} WHERE {where} AND ({feed.where})"
-        return f"INSERT INTO {log} {rows};"
+        return f"INSERT INTO {log} {clocks.in_schema(rows, change != Change.REMOVED)};"
 
     def _row_keys(self, table: Name) -> tuple[list[str], list[str | None]]:
         """The columns that find one row, and for each unique key a test for the rows that share

@@ -8,6 +8,7 @@ from ..._sql.lexer import closing, keys_at, scan, split, text_of
 from ..._sql.statements import Statement
 from ...errors import InputError
 from ..roles import Inspector
+from . import clocks
 
 if TYPE_CHECKING:
     from .engine import LiteEngine
@@ -15,10 +16,6 @@ if TYPE_CHECKING:
 _DETERMINISTIC = 0x800
 # No user passes a max() of texts to this function, so it tells our own call of max() from theirs.
 _MARKER = "robust_describe"
-# Each date function, with the number of arguments at which it reads the clock.
-_DATE_FUNCTIONS = {"date": 0, "time": 0, "datetime": 0, "julianday": 0, "unixepoch": 0}
-_DATE_FUNCTIONS |= {"strftime": 1, "timediff": 0}
-_CLOCK_WORDS = ("now", "localtime", "utc")
 _CLOCKS = ("current_date", "current_time", "current_timestamp")
 _COLLATED = (
     "it has the collation {0}, under which different texts are equal. "
@@ -36,22 +33,33 @@ class LiteInspector(Inspector):
         for position, token in enumerate(tokens):
             if token.key == "in" and not keys_at(tokens, position + 1, "("):
                 return "it reads another table. Store the value in a column"
-            if token.folded in _DATE_FUNCTIONS and keys_at(tokens, position + 1, "("):
-                arguments = tokens[position + 2 : closing(tokens, position + 1)]
-                texts = {t.value.lower() for t in arguments if t.kind == "string"}
-                if len(split(arguments)) <= _DATE_FUNCTIONS[token.folded] or texts & {
-                    *_CLOCK_WORDS
-                }:
-                    return "it reads the clock or the local time zone. Store its value in a column"
+        for test in clocks.tests(expression):
+            # One that needs a row does not bind here, and is left to `guarded`.
+            if not self._engine.problem(f"SELECT {test}") and self._is_true(test):
+                return "it reads the clock or the local time zone. Store its value in a column"
         return self.side_effect(f"SELECT {expression} FROM {source}")
 
-    def side_effect(self, query: str, parameters: Any = None, clocks: bool = False) -> str | None:
-        """Names a function in the query that is volatile or the user's own."""
+    def _is_true(self, test: str) -> bool:
+        return bool(self._engine.rows(f"SELECT 1 WHERE {test}"))
+
+    def guarded(self, expression: str) -> str:
+        return clocks.guarded(expression)
+
+    def check_values(self, expression: str, source: str, where: str) -> None:
+        if clocks.is_guarded(guarded := clocks.guarded(expression)):
+            where = clocks.guarded(where)
+            self._engine.rows(f"SELECT count({guarded}) FROM {source} WHERE {where}")
+
+    def side_effect(self, query: str, parameters: Any = None, timely: bool = False) -> str | None:
+        """Names a function in the query that is volatile or the user's own.
+
+        If `timely`, it may ask for the current time.
+        """
         safe = self._engine.rows(
             "SELECT name FROM pragma_function_list GROUP BY name "
             f"HAVING min(builtin) AND max(flags & {_DETERMINISTIC} OR type <> 's')"
         )
-        allowed = {name for (name,) in safe} | set(_CLOCKS if clocks else ())
+        allowed = {name for (name,) in safe} | set(_CLOCKS if timely else ())
         for opcode, operand in self._engine.explain(query, parameters):
             name = operand.rpartition("(")[0]
             if opcode in ("Function", "PureFunc", "AggStep") and name not in allowed:

@@ -20,8 +20,12 @@ from .inspector import LiteInspector
 if TYPE_CHECKING:
     from .engine import LiteEngine
 
-# What a value can cause. Locks, interrupts and full disks must still stop the statement.
-_VALUE_ERRORS = (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_TOOBIG, sqlite3.SQLITE_MISMATCH)
+# These tell of the machine, in fixed words, and must stop the statement. Any other error is taken
+# for a value's doing.
+_MACHINE_ERRORS = {
+    getattr(sqlite3, f"SQLITE_{name}")
+    for name in "ABORT BUSY CANTOPEN CORRUPT FULL INTERRUPT IOERR LOCKED PROTOCOL".split()  # noqa: SIM905
+}
 # How EXPLAIN shows the collation of a comparison, and those of an index or a sort.
 _COLLATIONS = re.compile(r"(.*)-(?:8|16[LB]E)|k\(\d+,(.*)\)", re.DOTALL)
 _BUILT_IN_COLLATION = re.compile(r"-?(N\.)?(|B|BINARY|NOCASE|RTRIM)", re.IGNORECASE)
@@ -34,7 +38,9 @@ class LiteMatcher(Matcher):
 
     def prepare(self, test: Test, blank: str) -> str:
         query = f"{self._prefix} SELECT 1 FROM {blank} AS {self._alias} WHERE {test.text}"
-        reason = self._inspector.side_effect(query, self._values, clocks=True)
+        if problem := self._engine.problem(query, self._values):
+            raise StatementError(f"Cannot run this DELETE: {problem}. Simplify its predicate.")
+        reason = self._inspector.side_effect(query, self._values, timely=True)
         if reason := reason or self._user_collation(query):
             raise StatementError(f"A stream's DELETE cannot use this predicate: {reason}.")
         for subquery in _subqueries(test):
@@ -76,9 +82,10 @@ class LiteMatcher(Matcher):
 
     def matching(self, relation: str, condition: str) -> list[int]:
         """SQLite has no TRY, so a range of rows that fails is halved until the row is alone."""
+        # The unary plus hides the declared type from the user's converters.
         query = (
-            f"{self._prefix} SELECT {ROW} FROM {relation} AS {self._alias} "
-            f"WHERE {ROW} BETWEEN $rs_first AND $rs_last AND {condition}"
+            f"{self._prefix} SELECT +{ROW} FROM {relation} AS {self._alias} "
+            f"WHERE {ROW} BETWEEN $_rs_first AND $_rs_last AND {condition}"
         )
         if problem := self._engine.problem(query, self._within(0, 0)):
             raise StatementError(f"Cannot run this DELETE: {problem}. Simplify its predicate.")
@@ -89,8 +96,8 @@ class LiteMatcher(Matcher):
             first, last = ranges.pop()
             try:
                 matches += [row for (row,) in self._engine.rows(query, self._within(first, last))]
-            except sqlite3.Error as error:
-                if getattr(error, "sqlite_errorcode", None) not in _VALUE_ERRORS:
+            except (sqlite3.Error, UnicodeError) as error:  # its text need not be UTF-8
+                if getattr(error, "sqlite_errorcode", 0) & 0xFF in _MACHINE_ERRORS:
                     raise
                 if first < last:
                     middle = (first + last) // 2
@@ -98,7 +105,7 @@ class LiteMatcher(Matcher):
         return matches
 
     def _within(self, first: int, last: int) -> Values:
-        return {**self._values, "rs_first": first, "rs_last": last}
+        return {**self._values, "_rs_first": first, "_rs_last": last}
 
 
 def _subqueries(test: Test) -> list[str]:

@@ -1,0 +1,90 @@
+"""Keeping the clock out of a view on SQLite.
+
+Its date functions count as deterministic, yet read the clock or the local zone when an argument
+is a certain word. A column can hold that word, so such arguments are checked on every row.
+"""
+
+import re
+from collections.abc import Iterator
+
+from ..._sql.lexer import Token, Tokens, closing, keys_at, literal, replaced, scan, split, text_of
+from ...errors import InputError
+from ..messages import tagged_text
+
+# Each date function, with the places of its times. The arguments after those are modifiers.
+_TIMES = {"strftime": [1], "timediff": [0, 1]}
+_TIMES |= {name: [0] for name in ("date", "time", "datetime", "julianday", "unixepoch")}
+_CLOCK_TIMES = "'<now>', '<subsec>', '<subsecond>'"
+_CLOCK_MODIFIERS = "'<localtime>', '<utc>'"
+# A word that is written out is there to be used, if only as the last choice of a coalesce().
+_WRITTEN_OUT = ("'now'", "'localtime'", "'utc'")
+_REFUSAL = InputError(
+    "A row gives a date function the word now, subsec, localtime or utc, "
+    "so a view would depend on the clock or the time zone. Store the time itself."
+)
+# Only a trigger can RAISE, but a bad JSON path fails with its own text in the message.
+_FAILURE = f"json_extract('{{}}', {literal(tagged_text(_REFUSAL))})"
+_FAILURES = re.compile(r"json_extract\('\{\}', ('InputError: \[resettable-sql\] [^']*')\)")
+
+
+def tests(expression: str) -> Iterator[str]:
+    """For each argument of each date function: SQL that is true if it asks for the clock."""
+    tokens = list(scan(expression, "sqlite"))
+    for position in range(len(tokens)):
+        if (arguments := _arguments(tokens, position)) is None:
+            continue
+        times = _TIMES[tokens[position].folded]
+        written = {token.text.lower() for argument in arguments for token in argument}
+        if len(arguments) <= times[0] or not written.isdisjoint(_WRITTEN_OUT):
+            yield "1"
+        for place in range(times[0], len(arguments)):
+            yield _test(arguments[place], place in times)
+
+
+def guarded(expression: str) -> str:
+    """The expression, made to fail on a row for which it would read the clock."""
+    if is_guarded(expression) or not any(tests(expression)):
+        return expression
+    return text_of(list(_guarded(list(scan(expression, "sqlite")))))
+
+
+def is_guarded(expression: str) -> bool:
+    return bool(_FAILURES.search(expression))
+
+
+def in_schema(sql: str, raising: bool = False) -> str:
+    """The same for a trigger or a view, where an untrusted schema may not call json_extract()."""
+    return _FAILURES.sub(r"RAISE(ABORT, \1)" if raising else "NULL", sql)
+
+
+def _guarded(tokens: Tokens) -> Iterator[Token]:
+    position = 0
+    while position < len(tokens):
+        if not (arguments := _arguments(tokens, position)):
+            yield tokens[position]
+            position += 1
+            continue
+        name, texts = tokens[position], []
+        times = _TIMES[name.folded]
+        for place, argument in enumerate(arguments):
+            text = text_of(list(_guarded(argument)))
+            if place >= times[0] and any(token.is_identifier for token in argument):
+                test = _test(argument, place in times)
+                text = f"coalesce(CASE WHEN {test} THEN {_FAILURE} END, {text})"
+            texts.append(text)
+        yield replaced([name], f"{name.text}({', '.join(texts)})")
+        position = closing(tokens, position + 1) + 1
+
+
+def _arguments(tokens: Tokens, position: int) -> list[Tokens] | None:
+    """Those of the date function that is called here, if one is."""
+    if tokens[position].folded not in _TIMES or not keys_at(tokens, position + 1, "("):
+        return None
+    inside = tokens[position + 2 : closing(tokens, position + 1)]
+    return split(inside[any(keys_at(inside, 0, key) for key in ("*", "all", "distinct")) :])
+
+
+def _test(argument: Tokens, is_time: bool) -> str:
+    # Like the date functions, printf() reads a BLOB as text and stops at a NUL.
+    words = _CLOCK_TIMES if is_time else _CLOCK_MODIFIERS
+    return f"lower(printf('<%s>', {text_of(argument)})) IN ({words})"
