@@ -4,6 +4,8 @@ import re
 
 from ..errors import Error, FormatError, InputError, StatementError
 
+# SQLite before 3.46 has room for about 100 unfinished parts of a statement.
+PARSER_FULL = "it nests too deep for SQLite before 3.46"
 _TAG = "[resettable-sql] "
 _KINDS: dict[str, type[Error]] = {k.__name__: k for k in (FormatError, InputError, StatementError)}
 _TAGGED = re.compile(
@@ -28,4 +30,6 @@ def recovered(text: str) -> Error | None:
 
 def brief(error: Exception) -> str:
     """An engine's message without its excerpt of SQL that the user did not write."""
+    if str(error) == "parser stack overflow":
+        return PARSER_FULL
     return re.sub(r"\s*LINE \d+:.*", "", str(error), flags=re.DOTALL).rstrip(".")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from .lexer import Token, Tokens, is_bracketed, keys_at, opens_query, outermost
+from .lexer import Token, Tokens, is_bracketed, keys_at, opens_query, outermost, text_of
 
 
 @dataclass(frozen=True)
@@ -116,6 +116,20 @@ def tests_in(condition: Condition) -> Iterator[Test]:
     else:
         for part in condition.parts:
             yield from tests_in(part)
+
+
+def leaves(tokens: Tokens) -> list[str]:
+    """The text of each test."""
+    return [test.text for test in tests_in(parse(tokens, lambda t: Test(text_of(t), frozenset())))]
+
+
+def flattened(tokens: Tokens) -> str:
+    """A condition that binds if this one does, without the brackets that fill SQLite's parser."""
+    return " OR ".join(leaves(tokens))
+
+
+def height(condition: Condition) -> int:
+    return 0 if isinstance(condition, Test) else 1 + max(map(height, condition.parts))
 
 
 def render(condition: Condition, known: Callable[[Test], str | None], hopeful: bool = True) -> str:

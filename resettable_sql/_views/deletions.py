@@ -7,16 +7,17 @@ WHERE would empty views that cannot be rebuilt. So every token must be accounted
 from dataclasses import dataclass
 
 from .._engines.base import Engine
+from .._engines.messages import PARSER_FULL
 from .._predicates import checked_tokens
 from .._sql import lexer
-from .._sql.conditions import Condition
+from .._sql.conditions import Condition, flattened, leaves
 from .._sql.lexer import Tokens, keys_at, text_of
 from .._sql.parameters import Values
 from .._sql.selects import clauses
 from .._sql.statements import Statement, Write
 from ..errors import StatementError
 from .definition import ALL_ROWS, Stream
-from .separation import Separator
+from .separation import Separator, check_count
 
 _OPENINGS = (["delete", "from"], ["truncate"], ["truncate", "table"])
 
@@ -57,7 +58,14 @@ def read_deletion(
             f"DELETE FROM {name} [AS alias] [USING tables] [WHERE condition]."
         )
     predicate = checked_tokens(text_of(parts.where[1:]) or ALL_ROWS, engine.dialect)
-    if problem := engine.problem(_as_query(engine, stream, statement, write, parts), values):
+    problem = engine.problem(_as_query(engine, stream, statement, write, parts), values)
+    if problem == PARSER_FULL and parts.where:
+        # The tests are run in parts, so they need to parse only one at a time.
+        head = statement.text[: parts.where[0].end]
+        flat = Statement(f"{head} {flattened(predicate)}", engine.dialect)
+        problem = engine.problem(_as_query(engine, stream, flat, write, parts), values)
+    if problem:
+        check_count(name, len(leaves(predicate)))
         raise StatementError(
             f"Cannot run this {write.verb.upper()} on the stream {name}: {problem}."
         )

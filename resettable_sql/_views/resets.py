@@ -5,7 +5,8 @@ alone. No count of matches leaves this module.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from .._engines.roles import ROW, Matcher
 from .._sketch.arrays import Mask
 from .._sketch.sampler import Sampler
 from .._sql import conditions
-from .._sql.conditions import Condition, Test
+from .._sql.conditions import Condition, Junction, Test
 from .._sql.lexer import fold_case, scan
 from .._sql.parameters import Values, with_named_parameters
 from .._sql.statements import Statement, Write
@@ -31,6 +32,8 @@ from .intake import locked_views
 _TOKENS_AT_ONCE = 1 << 24
 # In units of sqrt(capacity): over six standard deviations of the noise of any counter.
 _MOST_NOISE = 40
+# A condition with more levels of AND, OR and NOT is run in parts, or SQLite could not parse it.
+_HEIGHT_AT_ONCE = 4
 
 # For each group that a DELETE reaches, by id: the keys that match in each of its sketches, or None
 # if the group's own columns settle that they all do.
@@ -126,7 +129,7 @@ class _Judge:
         self._read = frozenset().union(*(test.columns for test in tests))
         for view in views:
             self._check_kept(view)
-        blank = f"(SELECT s.* FROM (SELECT 1) LEFT JOIN {shape} AS s ON 1 = 1)"
+        blank = f"(SELECT _rs_s.* FROM (SELECT 1) LEFT JOIN {shape} AS _rs_s ON 1 = 1)"
         self._sql = {test: matcher.prepare(test, blank) for test in tests}
 
     def _check_kept(self, view: View) -> None:
@@ -147,9 +150,9 @@ class _Judge:
         return {name: i for name, i in single.items() if name in self._types}
 
     def _group_columns(self, view: View) -> list[str]:
-        """Select items that give the state table `s` the stream's names."""
+        """Select items that give the state table `_rs_s` the stream's names."""
         grouped_by = self._plain_columns(view.feed.groups)
-        return [f"s.g{i} AS {self._engine.quote(name)}" for name, i in grouped_by.items()]
+        return [f"_rs_s.g{i} AS {self._engine.quote(name)}" for name, i in grouped_by.items()]
 
     def verdicts(self, view: View) -> Verdicts:
         verdicts: Verdicts = dict.fromkeys(self._groups_matching(view, hopeful=False))
@@ -168,18 +171,34 @@ class _Judge:
         def on_groups(test: Test) -> str | None:
             return self._sql[test] if test.columns <= grouped_by else None
 
-        listed = ", ".join([f"s.id AS {ROW}", *self._group_columns(view)])
-        return self._matcher.matching(
-            f"(SELECT {listed} FROM {self._engine.qualified(view.state)} AS s)",
-            conditions.render(self._condition, on_groups, hopeful),
-        )
+        listed = ", ".join([f"_rs_s.id AS {ROW}", *self._group_columns(view)])
+        relation = f"(SELECT {listed} FROM {self._engine.qualified(view.state)} AS _rs_s)"
+        return sorted(self._matching(relation, self._condition, on_groups, hopeful))
+
+    def _matching(
+        self,
+        relation: str,
+        condition: Condition,
+        known: Callable[[Test], str | None],
+        hopeful: bool = True,
+        negated: bool = False,
+    ) -> list[int]:
+        """The rows for which the condition is true or, if `negated`, false."""
+        if isinstance(condition, Test) or conditions.height(condition) <= _HEIGHT_AT_ONCE:
+            whole = Junction("NOT", (condition,)) if negated else condition
+            return self._matcher.matching(relation, conditions.render(whole, known, hopeful))
+        negated ^= condition.operator == "NOT"
+        found = (self._matching(relation, p, known, hopeful, negated) for p in condition.parts)
+        needs_all = (condition.operator == "AND") != negated
+        return list(set(next(found)).intersection(*found) if needs_all else set(chain(*found)))
 
     def _keys_matching(self, view: View, groups: list[Group], sketch: int) -> list[Mask]:
         engine, members = self._engine, view.feed.keys[sketch]
         needed = self._read.difference(self._plain_columns(view.feed.groups))
         wanted = {name: i for name, i in self._plain_columns(members).items() if name in needed}
         samplers = [group.samplers[sketch] for group in groups]
-        starts = np.cumsum([0, *(len(sampler.keys) for sampler in samplers)])
+        # From 1, as SQLite numbers the padding, so that its last rowid tells only the padded size.
+        starts = np.cumsum([1, *(len(sampler.keys) for sampler in samplers)])
         chunks = []
         for group, sampler, start in zip(groups, samplers, starts, strict=False):
             if size := len(sampler.keys):
@@ -188,17 +207,15 @@ class _Judge:
                 chunks.append([*numbers, *(columns[i] for i in wanted.values())])
         types = {ROW: "INTEGER", "_rs_group": "BIGINT"} | {n: self._types[n] for n in wanted}
         with engine.uploaded(types, [*chunks, _padding(samplers, chunks, len(types))]) as tokens:
-            shown = [f"t.{name} AS {name}" for name in map(engine.quote, (ROW, *wanted))]
+            shown = [f"_rs_t.{name} AS {name}" for name in map(engine.quote, (ROW, *wanted))]
             relation = (
-                f"(SELECT {', '.join(shown + self._group_columns(view))} FROM {tokens} AS t "
-                f"JOIN {engine.qualified(view.state)} AS s ON s.id = t._rs_group)"
+                f"(SELECT {', '.join(shown + self._group_columns(view))} FROM {tokens} AS _rs_t "
+                f"JOIN {engine.qualified(view.state)} AS _rs_s ON _rs_s.id = _rs_t._rs_group)"
             )
-            rows = self._matcher.matching(
-                relation, conditions.render(self._condition, self._sql.get)
-            )
+            rows = self._matching(relation, self._condition, self._sql.get)
         matched = np.zeros(starts[-1], np.bool_)
         matched[rows] = True
-        return np.split(matched, starts[1:-1])
+        return np.split(matched, starts[:-1])[1:]
 
 
 def _padding(samplers: list[Sampler], chunks: list[Chunk], width: int) -> Chunk:

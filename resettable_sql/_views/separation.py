@@ -27,6 +27,8 @@ from .definition import Stream
 
 # Each test costs several queries to check, and SQLite cannot chain 1,000 of them.
 MAX_TESTS = 500
+# Within a subquery, SQLite counts a chain of ANDs twice towards that limit.
+_LONGEST_CHAIN = 100
 _ROW_NUMBERS = ("rowid", "_rowid_", "oid")
 _TAKE_MANY_ROWS = ("in", "any", "all", "some", "array")
 _INSEPARABLE = (
@@ -49,7 +51,7 @@ class Separator:
 
     def condition(self, predicate: Tokens, using: str) -> Condition:
         sources = f"{self._stream}, {using}" if using else self._stream
-        if problem := self._problem(f"SELECT 1 FROM {sources} WHERE ({text_of(predicate)})"):
+        if problem := self._problem(_filtering(sources, predicate)):
             raise self._refusal(predicate, problem)
         if not using:
             return conditions.parse(predicate, self._test)
@@ -73,12 +75,12 @@ class Separator:
 
     def _problem(self, query: str) -> str | None:
         if query not in self._problems:
-            whole = f"{self._prefix} SELECT * FROM ({query})"
+            whole = f"{self._prefix} {query}"
             self._problems[query] = self._engine.problem(whole, self._values)
         return self._problems[query]
 
     def _binds(self, test: Tokens, source: str) -> bool:
-        return not self._problem(f"SELECT 1 FROM {source} WHERE ({text_of(test)})")
+        return not self._problem(_filtering(source, test))
 
     def _columns_of(self, source: str) -> set[str]:
         described = self._engine.describe(f"{self._prefix} SELECT * FROM {source}", self._values)
@@ -90,11 +92,7 @@ class Separator:
 
     def _test(self, tokens: Tokens) -> Condition:
         self._tests += 1
-        if self._tests > MAX_TESTS:
-            raise StatementError(
-                f"A DELETE on the stream {self._name} joins more than {MAX_TESTS} conditions with "
-                "AND and OR. Use key IN (...), or put the keys in a table."
-            )
+        check_count(self._name, self._tests)
         if keys_at(tokens, 0, "exists") and is_query(tokens[1:]):
             if self._problem(f"SELECT {text_of(tokens)}"):
                 return self._correlated(tokens)
@@ -117,7 +115,7 @@ class Separator:
         negated = tokens[keyword - 1].key == "not"
         probe, bracketed = tokens[: keyword - negated], tokens[keyword + 1 :]
         query = text_of(bracketed[1:-1])
-        if not is_operand(probe) or subqueries(probe) or self._problem(query):
+        if not is_operand(probe) or subqueries(probe) or self._problem(f"SELECT 1 FROM ({query})"):
             raise self._refusal(tokens, _INSEPARABLE)
         text = f"{text_of(probe)} IN ({query})"
         test = Membership(text, self._own_columns(probe, []), members(probe), query)
@@ -218,6 +216,18 @@ class Separator:
         return tokens[position].key == "#" or keys_at(tokens, position, "columns", "(")
 
 
+def check_count(stream: str, tests: int) -> None:
+    if tests > MAX_TESTS:
+        raise StatementError(
+            f"A DELETE on the stream {stream} joins more than {MAX_TESTS} conditions with "
+            "AND and OR. Use key IN (...), or put the keys in a table."
+        )
+
+
+def _filtering(source: str, predicate: Tokens) -> str:
+    return f"SELECT 1 FROM {source} WHERE ({conditions.flattened(predicate)})"
+
+
 def _is_inert(item: Tokens) -> bool:
     """Whether EXISTS can do without this select item.
 
@@ -228,4 +238,6 @@ def _is_inert(item: Tokens) -> bool:
 
 
 def _all_of(tests: list[Tokens]) -> str:
+    if len(tests) > _LONGEST_CHAIN:
+        return f"({_all_of(tests[:_LONGEST_CHAIN])}) AND {_all_of(tests[_LONGEST_CHAIN:])}"
     return " AND ".join(f"({text_of(test)})" for test in tests) or "1 = 1"

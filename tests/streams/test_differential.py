@@ -3,6 +3,7 @@
 import itertools
 import os
 import random
+from contextlib import nullcontext
 
 import pytest
 from streams.support import counting, counts, rolled_back
@@ -49,6 +50,7 @@ PLAIN = [
     "$n = 0",
     "k = (SELECT max(id) FROM o)",
     "k > (SELECT id FROM vacant)",
+    "k = abs((SELECT -max(id) FROM o))",
     "u = (SELECT name FROM o WHERE id = 1)",
     "k + (SELECT min(k) FROM same) BETWEEN (SELECT 5) AND 6",
     "EXISTS (SELECT 1 FROM vacant)",
@@ -239,3 +241,64 @@ def test_parameters_executemany_and_prepare(db):
         db("PREPARE forget AS DELETE FROM s WHERE k = $1; EXECUTE forget(5)")
         db("DELETE FROM s WHERE k IN ?", [[6, 7]])
         assert counts(db) == {"a": 3}
+
+
+SESSION = """
+    CREATE TYPE mood AS ENUM ('sad', 'ok', 'glad');
+    CREATE SCHEMA lib; CREATE MACRO lib.hour_of(x) AS hour(x);
+    CREATE TEMP MACRO late(x, since := 12) AS lib.hour_of(x) >= since;
+    CREATE MACRO upper(x) AS lower(x);
+    CREATE TABLE o (name TEXT COLLATE NOCASE, m mood, span INTERVAL, big UHUGEINT, flag BOOLEAN);
+    INSERT INTO o VALUES ('ANN', 'ok', '1 month', '340282366920938463463374607431768211455', true);
+    SET VARIABLE zone = 'Asia/Tokyo'; SET TimeZone = 'America/New_York';
+    SET integer_division = true; SET default_order = 'DESC'; SET arrow_lossless_conversion = true;
+"""
+OF_THE_SESSION = [
+    "m > 'sad'::mood AND enum_code(m) < 2 AND upper(u) = 'ann'",
+    "late(ts) OR late(ts AT TIME ZONE getvariable('zone'), since := 20)",
+    "ts::DATE = DATE '2025-12-31' OR ts > current_timestamp + INTERVAL 900 YEAR",
+    "list_sort([day(ts) / 2, 1])[1] = 1 AND u.trim() = $t COLLATE NOCASE",
+    "trim(u) IN (SELECT name FROM o) AND enum_code(m) > (SELECT enum_code(m) FROM o)",
+    "EXISTS (FROM o WHERE flag AND name <= u AND o.m >= x.m AND month(ts + span) < big % 7)",
+]
+
+
+@pytest.mark.parametrize("locked", [False, True])
+def test_a_predicate_means_what_it_does_in_the_session(duck, locked):
+    """All of these run in the private database."""
+    duck(SESSION)
+    columns = "(m mood, ts TIMESTAMPTZ, u TEXT, w DOUBLE)"
+    duck(f"CREATE STREAM s {columns}; CREATE TABLE t {columns}")
+    duck(
+        "CREATE MATERIALIZED VIEW v AS SELECT m, robust_sum_sketch((ts, u), w) n FROM s GROUP BY m"
+    )
+    duck(
+        "INSERT INTO t SELECT enum_range(NULL::mood)[i % 3 + 1], to_timestamp(1767225600 + i * "
+        "9000), ['ann', 'Ann', 'bo', NULL][i % 4 + 1], 2 ** i FROM range(24) r(i)"
+    )
+    duck("INSERT INTO s BY NAME FROM t; CREATE TABLE kept AS FROM t")
+    if locked:
+        duck("SET default_collation = 'nocase'; SET enable_external_access = false")
+        duck("SET lock_configuration = true")
+    before = duck("SELECT sum(w) FROM t")
+    for predicate in OF_THE_SESSION:
+        with nullcontext() if locked else rolled_back(duck):
+            for table in "ts":
+                values = {"t": "ANN"} if "$t" in predicate else None
+                duck(f"DELETE FROM {table} AS x WHERE {predicate}", values)
+            left = duck("SELECT sum(w) FROM t")
+            assert duck("SELECT sum(n_estimate) FROM v_estimates") == left != before, predicate
+        if locked:
+            duck("TRUNCATE s; TRUNCATE t; INSERT INTO t FROM kept; INSERT INTO s BY NAME FROM t")
+
+
+def test_conditions_too_high_for_one_query(db):
+    bench, rng = Bench(db), random.Random(3)
+    for _ in range(4):
+        condition = "k = 2"
+        for level in range(8):
+            operator = ("AND", "OR")[level % 2]
+            condition = (
+                f"{rng.choice(PLAIN[:17])} {operator} {rng.choice(['', 'NOT'])} ({condition})"
+            )
+        assert bench.agrees(f"WHERE {condition}")

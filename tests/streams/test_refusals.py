@@ -1,6 +1,7 @@
 """What a stream does not do is an error that says why, and changes nothing."""
 
 import random
+import sqlite3
 from contextlib import suppress
 
 import duckdb
@@ -113,9 +114,10 @@ def test_writes_around_the_wrapper_fail(held):
     [
         (lambda n: f"k = 1 AND g <> '{'x' * (n - 17)}'", 100_000),
         (lambda n: "(" * n + "k = 1" + ")" * n, 32),
+        (lambda n: "k = 1 OR k < 9 AND NOT (k > 0 OR " * n + "k = 2" + ")" * n, 32),
         (lambda n: " OR ".join(["k = 1"] * n), 500),
     ],
-    ids=["length", "depth", "conditions"],
+    ids=["length", "depth", "logic", "conditions"],
 )
 def test_both_sides_of_each_limit(held, build, limit):
     with pytest.raises(rs.Error, match=f"{limit:,}"):
@@ -125,8 +127,46 @@ def test_both_sides_of_each_limit(held, build, limit):
     assert counts(held) == {"a": 1, "b": 1}
 
 
+def test_far_too_many_conditions_get_the_same_error(held):
+    with pytest.raises(rs.StatementError, match="more than 500"):
+        held(f"DELETE FROM s WHERE {' OR '.join(['k = 1'] * 1500)}")
+
+
+def test_500_conditions_on_another_table(lite):
+    counting(lite, COLUMNS)
+    lite(f"{ROWS}; CREATE TABLE o AS SELECT 1 AS id")
+    lite(f"DELETE FROM s USING o WHERE {' AND '.join(f'k < id + {500 - i}' for i in range(500))}")
+    assert counts(lite) == {"a": 1, "b": 1}
+
+
+def test_a_long_run_of_nots(held):
+    statement = f"DELETE FROM s WHERE {'NOT ' * 2_001} k <> 1"
+    if held.is_duck:
+        with pytest.raises(rs.Error):
+            held(statement)
+    else:
+        held(statement)
+    assert counts(held) == (HELD if held.is_duck else {"a": 1, "b": 1})
+
+
+def test_calls_nest_as_deep_as_the_engine_can_parse(held):
+    def nested(depth):
+        return f"DELETE FROM s WHERE {'abs(' * depth}k{')' * depth} = 1"
+
+    with pytest.raises(rs.InputError, match="more than 32 deep"):
+        held(nested(33))
+    if not held.is_duck and sqlite3.sqlite_version_info < (3, 46):
+        for depth in range(30, 33):
+            with pytest.raises(rs.StatementError, match=r"too deep for SQLite before 3\.46"):
+                held(nested(depth))
+        held(nested(29))
+    else:
+        held(nested(32))
+    assert counts(held) == {"a": 1, "b": 1}
+
+
 def test_depth_without_brackets_is_refused(held):
-    for predicate in ("NOT " * 20_000 + "k = 1", "k" + "+1" * 40_000, "- " * 20_000 + "k"):
+    for predicate in ("1 = " + "NOT " * 20_000 + "k", "k" + "+1" * 40_000, "- " * 20_000 + "k"):
         with pytest.raises(rs.Error):
             held(f"DELETE FROM s WHERE {predicate}")
     assert counts(held) == HELD

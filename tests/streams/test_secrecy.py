@@ -91,6 +91,23 @@ def test_the_change_counters_of_sqlite_follow_from_the_release(lite):
     assert len(extras) == 1
 
 
+def test_the_last_rowid_of_sqlite_does_not_tell_an_empty_sample(lite):
+    """Putting last_insert_rowid() back counts as a change, unless it has that value already."""
+    sampled(lite, "a")
+    lite("DELETE FROM s WHERE k >= 0")
+    for _ in range(2):
+        size = int(rs.Sketch.from_bytes(lite.value("SELECT n FROM v"))._sampler.level + 40 * 32)
+        changes = []
+        for rowid in (size - 1, size):
+            with rolled_back(lite):
+                lite(f"CREATE TABLE u (a); INSERT INTO u (rowid) VALUES ({rowid})")
+                before = lite.con.total_changes
+                lite("DELETE FROM s WHERE k < 0")
+                changes.append(lite.con.total_changes - before)
+        assert changes[0] - changes[1] == 2
+        lite(f"INSERT INTO s SELECT i, 'a' FROM {lite.numbers(100)}")
+
+
 FAILING = {
     "duckdb": [
         "(k || 'x')::INTEGER > 0",
