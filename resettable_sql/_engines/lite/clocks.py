@@ -14,8 +14,8 @@ from ..messages import tagged_text
 # Each date function, with the places of its times. The arguments after those are modifiers.
 _TIMES = {"strftime": [1], "timediff": [0, 1]}
 _TIMES |= {name: [0] for name in ("date", "time", "datetime", "julianday", "unixepoch")}
-_CLOCK_TIMES = "'<now>', '<subsec>', '<subsecond>'"
-_CLOCK_MODIFIERS = "'<localtime>', '<utc>'"
+_CLOCK_TIMES = ("now", "subsec", "subsecond")
+_CLOCK_MODIFIERS = ("localtime", "utc")
 # A word that is written out is there to be used, if only as the last choice of a coalesce().
 _WRITTEN_OUT = ("'now'", "'localtime'", "'utc'")
 _REFUSAL = InputError(
@@ -86,5 +86,7 @@ def _arguments(tokens: Tokens, position: int) -> list[Tokens] | None:
 
 def _test(argument: Tokens, is_time: bool) -> str:
     # Like the date functions, printf() reads a BLOB as text and stops at a NUL.
-    words = _CLOCK_TIMES if is_time else _CLOCK_MODIFIERS
-    return f"lower(printf('<%s>', {text_of(argument)})) IN ({words})"
+    text = f"lower(printf('<%s>', {text_of(argument)}))"
+    # IN would build an index each time that a trigger fires.
+    cases = (f"WHEN '<{word}>' THEN 1" for word in (_CLOCK_TIMES if is_time else _CLOCK_MODIFIERS))
+    return f"CASE {text} {' '.join(cases)} END"
