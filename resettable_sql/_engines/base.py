@@ -158,10 +158,6 @@ class Engine(ABC):
     def check_syntax(self, sql: str) -> None:  # noqa: B027
         """Called before a statement is taken apart, since its parts could hide a mistake."""
 
-    def probing(self) -> AbstractContextManager[None]:
-        """Inside, many calls of `problem` cost less. No transaction may begin or end there."""
-        return nullcontext()
-
     @abstractmethod
     def _bind(self, sql: str, values: Values | None) -> None: ...
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 from .._sql.conditions import Test
@@ -109,6 +109,13 @@ class Inspector(ABC):
     def unfit_key(self, expression: str, source: str) -> str | None:
         """Why the sketch could not tell values apart exactly as the engine does."""
 
+    def guarded(self, expression: str) -> str:
+        """The expression, made to fail on a row whose values would make it unrepeatable."""
+        return expression
+
+    def check_values(self, expression: str, source: str, where: str) -> None:  # noqa: B027
+        """Raise if the source holds such a row, and it passes `where`."""
+
     def unfit_group(self, expression: str, source: str) -> str | None:
         return self.unfit_key(expression, source)
 
@@ -150,6 +157,12 @@ class Streams(ABC):
     ) -> Flow | None:
         """An INSERT's rows as a relation that is never stored, if that can be done."""
         return None
+
+    def with_files_read(
+        self, statement: Statement, values: Values
+    ) -> AbstractContextManager[Statement]:
+        """A DELETE is bound many times, so what could be a pipe is read into a table first."""
+        return nullcontext(statement)
 
     @abstractmethod
     def matcher(self, alias: str, prefix: str, values: Values) -> AbstractContextManager[Matcher]:

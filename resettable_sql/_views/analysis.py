@@ -20,8 +20,7 @@ _ON_READING = "Apply it when you read the view"
 
 
 def analyse(engine: Engine, catalog: Catalog, name: Name, query: Tokens) -> Definition:
-    with engine.probing():
-        return _Analysis(engine, name).definition(catalog, query)
+    return _Analysis(engine, name).definition(catalog, query)
 
 
 def recheck(engine: Engine, name: Name, definition: Definition) -> Definition:
@@ -76,7 +75,7 @@ class _Analysis:
             source.schema, source.name, stream_id, where, groups, self._measures, outputs, []
         )
         self._check_outputs(draft)
-        return self.checked(draft)
+        return _with_expressions(self.checked(draft), self._engine.inspector.guarded)
 
     def _from_clause(self, catalog: Catalog, tokens: Tokens) -> tuple[Name, list[list[str]]]:
         """The source, and the ways in which a column may be qualified."""
@@ -284,6 +283,8 @@ class _Analysis:
                 f"SELECT {group.expression} FROM {self._source}"
             )
             groups.append(replace(group, type=sql_type))
+        for expression in definition.expressions:
+            inspector.check_values(expression, self._source, definition.where)
         return replace(definition, groups=groups, columns=sorted(read))
 
     def _check(
@@ -322,6 +323,15 @@ def _flat_members(key: Tokens) -> list[str]:
     if len(parts) < 2:
         return [text_of(part) for part in parts]
     return [member for part in parts for member in _flat_members(part) or [""]]
+
+
+def _with_expressions(definition: Definition, change: Callable[[str], str]) -> Definition:
+    groups = [replace(group, expression=change(group.expression)) for group in definition.groups]
+    measures = [
+        replace(m, keys=list(map(change, m.keys)), weight=m.weight and change(m.weight))
+        for m in definition.measures
+    ]
+    return replace(definition, where=change(definition.where), groups=groups, measures=measures)
 
 
 def _spelling(tokens: Tokens) -> tuple[str, ...]:

@@ -49,6 +49,20 @@ def rolled_back(db):
 
 
 @contextmanager
+def undone(db):
+    """Puts the stored bytes back too, where a rollback after a read would take a step."""
+    saved = {table: db.raw(f"SELECT * FROM {table}") for table in db.private_tables("_state")}
+    try:
+        with rolled_back(db):
+            yield
+    finally:
+        for table, rows in saved.items():
+            db.raw(f"DELETE FROM {table}")
+            for row in rows:
+                db.raw(f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", row)
+
+
+@contextmanager
 def committed(db):
     db("BEGIN")
     with_error = True

@@ -4,7 +4,7 @@ import json
 from contextlib import suppress
 
 import pytest
-from streams.support import ERRORS, counts, rolled_back, sample, sampled, steps
+from streams.support import ERRORS, counts, sample, sampled, steps, undone
 
 import resettable_sql as rs
 
@@ -24,7 +24,7 @@ def one_in_and_one_out(db):
 
 def seen(db, statement):
     """All that the statement shows, but for the estimates."""
-    with rolled_back(db):
+    with undone(db):
         try:
             result = db.con.execute(statement)
         except ERRORS as error:
@@ -91,6 +91,23 @@ def test_the_change_counters_of_sqlite_follow_from_the_release(lite):
     assert len(extras) == 1
 
 
+def test_the_last_rowid_of_sqlite_does_not_tell_an_empty_sample(lite):
+    """Putting last_insert_rowid() back counts as a change, unless it has that value already."""
+    sampled(lite, "a")
+    lite("DELETE FROM s WHERE k >= 0")
+    for _ in range(2):
+        size = int(rs.Sketch.from_bytes(lite.value("SELECT n FROM v"))._sampler.level + 40 * 32)
+        changes = []
+        for rowid in (size - 1, size):
+            with undone(lite):
+                lite(f"CREATE TABLE u (a); INSERT INTO u (rowid) VALUES ({rowid})")
+                before = lite.con.total_changes
+                lite("DELETE FROM s WHERE k < 0")
+                changes.append(lite.con.total_changes - before)
+        assert changes[0] - changes[1] == 2
+        lite(f"INSERT INTO s SELECT i, 'a' FROM {lite.numbers(100)}")
+
+
 FAILING = {
     "duckdb": [
         "(k || 'x')::INTEGER > 0",
@@ -111,12 +128,12 @@ FAILING = {
 
 
 def test_an_error_on_a_key_is_no_match_even_under_not(secret):
-    with rolled_back(secret):
+    with undone(secret):
         secret("DELETE FROM s WHERE k < 0")
         unmatched = sample(secret)
     for failing in FAILING[secret.engine]:
         for negation in ("", "NOT"):
-            with rolled_back(secret):
+            with undone(secret):
                 secret(f"DELETE FROM s WHERE g = 'a' AND {negation} ({failing})")
                 assert sample(secret) == unmatched, failing
 
@@ -247,7 +264,7 @@ def test_unseeded_updates_draw_fresh_coins(db):
     db(f"CREATE MATERIALIZED VIEW v AS SELECT g, {sketch} FROM s GROUP BY g")
     samples = []
     for _ in range(2):
-        with rolled_back(db):
+        with undone(db):
             db(f"INSERT INTO s SELECT i, 'a' FROM {db.numbers(4000)}")
             samples.append(sample(db))
     assert samples[0] != samples[1]

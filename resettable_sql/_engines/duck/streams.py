@@ -1,10 +1,12 @@
 """Rows on their way into a stream on DuckDB."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..._sql.lexer import fold_case, literal, word_for, words_in
+from ..._sql.lexer import Tokens, closing, fold_case, keys_at, literal, word_for, words_in
 from ..._sql.parameters import Parameters, Values, with_named_parameters
 from ..._sql.statements import Statement, Write
 from ...errors import StatementError
@@ -139,7 +141,35 @@ class DuckStreams(Streams):
         return bool(engine.problem(f"SELECT {probes} FROM {engine.qualified(shape)}"))
 
     @contextmanager
+    def with_files_read(self, statement: Statement, values: Values) -> Iterator[Statement]:
+        engine, text, tables = self._engine, statement.text, []
+        for source in reversed(list(_file_sources(statement.tokens))):
+            tables.append(f"temp.main._rs_file_{len(tables)}")
+            engine.rows(f"CREATE TEMP TABLE {tables[-1]} AS FROM {statement.typed(source)}", values)
+            text = f"{text[: source[0].start]} {tables[-1]} {text[source[-1].end :]}"
+        yield Statement(text, statement.dialect)
+        for table in tables:
+            engine.rows(f"DROP TABLE {table}")
+
+    @contextmanager
     def matcher(self, alias: str, prefix: str, values: Values) -> Iterator[Matcher]:
         matcher = DuckMatcher(self._engine, alias, prefix, values)
         yield matcher
         matcher.drop_tables()
+
+
+def _file_sources(tokens: Tokens) -> Iterator[Tokens]:
+    """Calls of the readers that can take a pipe, and the names of pipes. Parquet needs a file."""
+    for position, token in enumerate(tokens):
+        before = tokens[position - 1].key
+        if before not in ("from", "join", "using", ",") or token.kind == "symbol":
+            continue
+        if keys_at(tokens, position + 1, "("):
+            if token.key.startswith("read_") and token.key != "read_parquet":
+                yield tokens[position : closing(tokens, position + 1) + 1]
+        elif before != "," and token.kind != "word" and _is_pipe(token.value):
+            yield [token]
+
+
+def _is_pipe(path: str) -> bool:
+    return os.path.exists(path) and Path(path).is_fifo()

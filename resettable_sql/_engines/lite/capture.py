@@ -13,6 +13,7 @@ from ...errors import InputError, StatementError
 from ..messages import tagged_text
 from ..model import Change, Feed, Name, State
 from ..roles import Capture
+from . import clocks
 
 if TYPE_CHECKING:
     from .engine import LiteEngine
@@ -41,7 +42,7 @@ class LiteCapture(Capture):
         columns += [f"{weight} AS {name}" for name, (weight, _) in feed.weighings.items()]
         # Folds read this view, which SQLite keeps in step with the triggers through any RENAME.
         rows = f"SELECT {', '.join(columns)} FROM {source} WHERE {feed.where}"
-        engine.replace_view(feed.private("rows"), rows)
+        engine.replace_view(feed.private("rows"), clocks.in_schema(rows))
         rowid = self._rowid(feed.source)
         locator, keys, unforeseen = self._row_keys(feed.source, rowid)
 
@@ -79,8 +80,10 @@ class LiteCapture(Capture):
                 "NULL" if change == Change.REMOVED else f"CASE {refusals} ELSE {weight} END"
             )
         log, source = self._engine.local(feed.log), self._engine.local(feed.source)
-        rows = f"FROM {source} AS {_ROW} WHERE {where} AND ({feed.where})"
-        return f"INSERT INTO {log} SELECT {', '.join(columns)} {rows};"
+        rows = (
+            f"SELECT {', '.join(columns)} FROM {source} AS {_ROW} WHERE {where} AND ({feed.where})"
+        )
+        return f"INSERT INTO {log} {clocks.in_schema(rows, change != Change.REMOVED)};"
 
     def _rowid(self, table: Name) -> str | None:
         """A name for the rowid that no column hides, or None if the table has no rowid."""
