@@ -4,6 +4,7 @@ import os
 import sqlite3
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 import duckdb
 
@@ -17,23 +18,36 @@ from .lite.engine import LiteEngine
 ENGINES = ("duckdb", "sqlite")
 
 
-def open_engine(database: object, engine: str | None, read_only: bool) -> Engine:
+def open_engine(database: object, engine: str | None, read_only: bool, **options: Any) -> Engine:
+    """`options` are those of the engine's own `connect`."""
     if engine is not None and engine not in ENGINES:
         raise InputError(f"Unknown engine {engine!r:.80}. Use 'duckdb' or 'sqlite'.")
     if isinstance(database, str | os.PathLike):
         path = os.fsdecode(database)
-        if (engine or _engine_of_file(path)) == "sqlite":
-            return LiteEngine(_open_sqlite(path, read_only))
-        return DuckEngine(duckdb.connect(path, read_only=read_only))
-    found = _engine_of(database)
-    if read_only or engine not in (None, found):
+        database = _open(path, engine or _engine_of_file(path), read_only, options)
+    elif engine not in (None, found := _engine_of(database)) or read_only or options:
+        named = " and ".join(f"`{name}`" for name in options or ("engine", "read_only"))
         raise InputError(
-            f"This is an open {found} connection, so `engine` and `read_only` cannot change it. "
+            f"This is an open {found} connection, so {named} cannot change it. "
             "Leave them out, or pass a path."
         )
     return (
         LiteEngine(database) if isinstance(database, sqlite3.Connection) else DuckEngine(database)
     )
+
+
+def _open(path: str, engine: str, read_only: bool, options: dict[str, Any]) -> object:
+    try:
+        if engine == "sqlite":
+            return _open_sqlite(path, read_only, options)
+        return duckdb.connect(path, read_only=read_only, **options)
+    except TypeError as error:
+        if not options:
+            raise
+        raise InputError(
+            f"The engine is {engine}, and its connect() refused the options {', '.join(options)}. "
+            "Correct them, or choose the other engine with `engine`."
+        ) from error
 
 
 def register_functions(raw: object) -> None:
@@ -60,12 +74,14 @@ def _engine_of_file(path: str) -> str:
     return "sqlite" if _is_sqlite(path) else "duckdb"
 
 
-def _open_sqlite(path: str, read_only: bool) -> sqlite3.Connection:
-    """In autocommit, as DuckDB is."""
-    address = f"{Path(path).absolute().as_uri()}?mode=ro" if read_only else path
-    return sqlite3.connect(
-        address, timeout=30, uri=read_only, isolation_level=None, check_same_thread=False
-    )
+def _open_sqlite(path: str, read_only: bool, options: dict[str, Any]) -> object:
+    """By default in autocommit, as DuckDB is."""
+    options = {"timeout": 30, "isolation_level": None, "check_same_thread": False} | options
+    if read_only:
+        is_address = options.get("uri") and path.startswith("file:")
+        address = (path if is_address else Path(path).absolute().as_uri()).partition("#")[0]
+        path, options["uri"] = f"{address}{'&' if '?' in address else '?'}mode=ro", True
+    return sqlite3.connect(path, **options)
 
 
 def _is_sqlite(path: str) -> bool:

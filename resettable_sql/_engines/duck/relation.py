@@ -1,63 +1,62 @@
-"""Relations that raise the package's errors as the wrapper does, and print no sample."""
+"""A relation as it may be shown: with each sketch's figures in place of its bytes."""
 
-from collections.abc import Callable
-from functools import wraps
-from typing import Any
+from typing import cast
 
-import duckdb
+from duckdb import DuckDBPyRelation
+from duckdb.sqltypes import DuckDBPyType
 
-from ..messages import recovered
+from ..._sketch.blob import MAGIC
+from ..._sql.lexer import literal
 from .functions import SUMMARY
 from .types import quoted
 
-_PRINTERS = "__repr__ __str__ show"
-_READERS = "df fetchall fetchdf fetchnumpy materialize pl to_arrow_table to_df to_dicts"
+# How a sketch begins once it is cast to text.
+_AS_TEXT = literal(MAGIC.decode() + r"\x")
 
 
-def _translating(method: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(method)
-    def read(*arguments: Any, **options: Any) -> Any:
-        try:
-            return method(*arguments, **options)
-        except duckdb.Error as error:
-            if (ours := recovered(str(error))) is None:
-                raise
-            raise ours from None
-
-    return read
+def summarised(relation: DuckDBPyRelation) -> DuckDBPyRelation:
+    if not any(map(_may_hold_sketch, relation.types)):
+        return relation
+    items = (
+        f"{_shown(f'#{place}', kind)} AS {quoted(name)}"
+        for place, (name, kind) in enumerate(zip(relation.columns, relation.types, strict=True), 1)
+    )
+    # The alias makes it a subquery. Otherwise positions would count the columns of a join's sides.
+    return relation.set_alias(relation.alias).project(", ".join(items))
 
 
-def _summarising(method: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(method)
-    def show(relation: Any, *arguments: Any, **options: Any) -> Any:
-        if "BLOB" in relation.types:
-            items = (
-                (f"{SUMMARY}(#{place})" if kind == "BLOB" else f"#{place}") + f" AS {quoted(name)}"
-                for place, (name, kind) in enumerate(
-                    zip(relation.columns, relation.types, strict=True), 1
-                )
-            )
-            relation = relation.project(", ".join(items))
-        return method(relation, *arguments, **options)
-
-    return show
+def _may_hold_sketch(kind: DuckDBPyType) -> bool:
+    return "BLOB" in str(kind) or "VARIANT" in str(kind)
 
 
-_BASE = duckdb.DuckDBPyRelation
-_Relation = type(
-    _BASE.__name__,
-    (_BASE,),
-    {"__slots__": ()}
-    | {
-        name: _translating(getattr(_BASE, name))
-        for name in _READERS.split()
-        if hasattr(_BASE, name)
-    }
-    | {name: _translating(_summarising(getattr(_BASE, name))) for name in _PRINTERS.split()},
-)
+def _shown(value: str, kind: DuckDBPyType) -> str:
+    if not _may_hold_sketch(kind):
+        return value
+    if kind.id == "blob":
+        return f"{SUMMARY}({value})"
+    if kind.id not in ("list", "array", "map", "struct", "tuple"):
+        text = f"CAST({value} AS VARCHAR)"
+        hidden = f"CASE WHEN contains({text}, {_AS_TEXT}) THEN '<holds a Sketch>' ELSE {text} END"
+        return f"CAST({hidden} AS VARIANT)" if kind.id == "variant" else hidden
+    members = cast(list[tuple[str, DuckDBPyType]], kind.children)
+    if kind.id in ("list", "array"):
+        return f"list_transform({value}, lambda _rs_e: {_shown('_rs_e', members[0][1])})"
+    if kind.id == "map":
+        entries = f"list_transform(map_entries({value}), lambda _rs_e: {_record('_rs_e', members)})"
+        # Two sketches can have the same figures, and a map's keys must differ.
+        return entries if _may_hold_sketch(members[0][1]) else f"map_from_entries({entries})"
+    return f"CASE WHEN {value} IS NOT NULL THEN {_record(value, members)} END"
 
 
-def with_translated_errors(relation: Any) -> Any:
-    if type(relation) is _BASE:
-        relation.__class__ = _Relation
+def _record(value: str, members: list[tuple[str, DuckDBPyType]]) -> str:
+    fields = (
+        (f"{quoted(name)} := " if name else "")
+        + _shown(f"struct_extract_at({value}, {place})", kind)
+        for place, (name, kind) in enumerate(members, 1)
+    )
+    return f"{'struct_pack' if members[0][0] else 'row'}({', '.join(fields)})"
+
+
+def with_translated_errors(relation: DuckDBPyRelation) -> DuckDBPyRelation:
+    """The wrapper's `Relation` does this now. Delete it with its call in engine.py."""
     return relation

@@ -1,20 +1,32 @@
-"""The rows of a RETURNING clause, read at once: the write is not over until they are."""
+"""A statement's rows, read at once: the statement is not over until they are."""
 
+import sqlite3
 from itertools import islice
-from typing import Any
+from typing import Any, Self
 
 
 class FinishedCursor:
-    def __init__(self, cursor: Any, rows: list[Any]) -> None:
+    """Each fetch asks the spent cursor first, which fails if it or its connection is closed."""
+
+    def __init__(self, cursor: sqlite3.Cursor, rows: list[object]) -> None:
         self._cursor, self._rows = cursor, iter(rows)
 
-    def fetchone(self) -> Any:
-        return next(self._rows, None)
+    def __iter__(self) -> Self:
+        return self
 
-    def fetchmany(self, size: int | None = None) -> list[Any]:
-        return list(islice(self._rows, self._cursor.arraysize if size is None else size))
+    def __next__(self) -> object:
+        self._cursor.fetchone()
+        return next(self._rows)
 
-    def fetchall(self) -> list[Any]:
+    def fetchone(self) -> object:
+        return next(self, None)
+
+    def fetchmany(self, size: int) -> list[object]:
+        self._cursor.fetchmany(size)
+        return list(islice(self._rows, size if size >= 0 else None))
+
+    def fetchall(self) -> list[object]:
+        self._cursor.fetchall()
         return list(self._rows)
 
     def __getattr__(self, name: str) -> Any:

@@ -1,0 +1,88 @@
+"""DuckDB's appenders. Their writes run inside the engine, where a table's triggers see them."""
+
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from types import FrameType
+from typing import NoReturn, Self, TypeVar
+
+import duckdb
+
+from .._engines.duck.frames import call_from
+from .._engines.messages import brief
+from ..errors import StatementError
+from .surface import Surface, raise_translated
+
+T = TypeVar("T")
+
+
+class Appender:
+    def __init__(
+        self,
+        connection: Surface,
+        make: "Callable[[], duckdb.Appender]",
+        target: str,
+        removes: bool,
+        caller: FrameType,
+    ) -> None:
+        """`target` is the table's name or the statement. `removes` is whether keys can leave."""
+        self._connection, self._target, self._removes = connection, target, removes
+        connection._guarded(connection._router.before_reading, target)
+        self._plain = self._call(make, caller)
+
+    def append_row(self, *values: object) -> None:
+        try:
+            self._plain.append_row(*values)
+        except duckdb.Error as error:
+            self._refuse(error)
+
+    def append_rows(self, rows: Iterable[Sequence[object]]) -> None:
+        self._call(partial(self._plain.append_rows, rows), sys._getframe(1))
+
+    def clear(self) -> None:
+        self._plain.clear()
+
+    def flush(self) -> None:
+        self._apply(self._plain.flush, sys._getframe(1))
+
+    def __enter__(self) -> Self:
+        self._plain.__enter__()
+        return self
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        leave = partial(self._plain.__exit__, kind, error, traceback)
+        if kind is None:
+            self._apply(leave, sys._getframe(1))
+        else:
+            self._call(leave, sys._getframe(1))
+
+    def _apply(self, flush: Callable[[], None], caller: FrameType) -> None:
+        connection, router = self._connection, self._connection._router
+        with router.engine.mutex:
+            concern = connection._concern(self._target)
+            if concern.reads:
+                connection._guarded(router.before_reading, self._target)
+            self._call(flush, caller)
+            # New rows can wait for a read, unless they set off a trigger of the user's.
+            if concern.feeds and (self._removes or concern.indirect):
+                router.keeper.after_change(concern.feeds, router.engine.in_transaction())
+
+    def _call(self, call: Callable[[], T], caller: FrameType) -> T:
+        try:
+            with self._connection._router.engine.mutex:
+                return call_from(caller, call)
+        except duckdb.Error as error:
+            self._refuse(error)
+
+    def _refuse(self, error: Exception) -> NoReturn:
+        concern, text = self._connection._concern(self._target), str(error)
+        if (concern.names_other and "is not an table" in text) or (
+            concern.feeds
+            and isinstance(error, duckdb.NotImplementedException)
+            and "trigger" in text
+        ):
+            raise StatementError(
+                f"An appender cannot write to a stream, or upsert into a table that has a view: "
+                f"{self._target:.200} gave '{brief(error)}'. Use execute, executemany or append."
+            ) from None
+        raise_translated(self._connection._router.engine, error)

@@ -1,0 +1,121 @@
+"""The methods of a DuckDB connection that views and streams bear on. Its cursors are the same."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from functools import partial
+from types import FrameType
+from typing import Any, Self
+
+import duckdb
+
+from .._engines.duck.frames import call_from
+from .._engines.duck.types import quoted
+from .duck_appender import Appender
+from .duck_relation import Relation, unwrapped, wrapped
+from .router import Router
+from .surface import Parameters, Query, Row, Surface, raise_translated
+
+# These make a relation from a name or an expression, which can mean a view or a data frame.
+_NAMING = ("table", "view", "table_function", "values")
+
+
+class DuckSurface(Surface):
+    _raw: duckdb.DuckDBPyConnection
+    # The last statement's row count, where the engine does not have it.
+    _rowcount: int | None = None
+
+    from_query = Surface.sql
+
+    def _run(self, method: str, query: Query, parameters: object, caller: FrameType) -> Self:
+        self._route(method, query, parameters, caller)
+        return self
+
+    def _route(self, method: str, query: Query, parameters: object, caller: FrameType) -> Any:
+        # Every statement passes here, so `_guarded` is written out.
+        state, router = vars(self), self._router
+        engine = router.engine
+        try:
+            with engine.mutex:
+                state["_rowcount"] = None
+                result, state["_rowcount"] = router.run(
+                    self._raw, method, query, parameters, caller
+                )
+        except engine.Error as error:
+            raise_translated(engine, error)
+        return result
+
+    def _run_script(self, script: str, caller: FrameType) -> Self:
+        return self._run("execute", script, None, caller)
+
+    def _query(self, query: Query, params: Parameters, alias: str, caller: FrameType) -> object:
+        relation = self._route("sql", query, params, caller)
+        return wrapped(
+            relation.set_alias(alias) if alias and relation is not None else relation, self
+        )
+
+    def _new_cursor(self, *arguments: Any, **options: Any) -> Self:
+        engine = self._router.engine
+        if options:
+            self._raw.cursor(*arguments, **options)  # for the engine's own refusal
+        session, _ = engine.cursor(*arguments)
+        return type(self)(Router(session, self._router.keeper), is_cursor=True)
+
+    def _call(
+        self, name: str, arguments: Sequence[object], options: dict[str, object], caller: FrameType
+    ) -> object:
+        plain = {keyword: unwrapped(value) for keyword, value in options.items()}
+        call = partial(getattr(self._raw, name), *map(unwrapped, arguments), **plain)
+        if name not in _NAMING:
+            return wrapped(self._guarded(call), self)
+        relation = self._guarded(call_from, caller, call)
+        self._guarded(self._router.before_reading, relation.sql_query())
+        return wrapped(relation, self)
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def fetchone(self) -> Row:
+        return self._guarded(self._raw.fetchone)
+
+    def fetchall(self) -> list[Row]:
+        return self._guarded(self._raw.fetchall)
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Row:
+        if (row := self.fetchone()) is None:
+            raise StopIteration
+        return row
+
+    @property
+    def rowcount(self) -> int:
+        return self._raw.rowcount if self._rowcount is None else self._rowcount
+
+    def register(self, view_name: str, python_object: object) -> Self:
+        self._guarded(self._raw.register, view_name, unwrapped(python_object))
+        if isinstance(python_object, Relation) and self._concern(python_object.sql_query()):
+            self._router.keeper.schema_changed()
+        return self
+
+    def append(self, table_name: str, df: Any, *, by_name: bool = False) -> Self:
+        """DuckDB's `append`, which here also feeds a stream."""
+        target = quoted(table_name) if isinstance(table_name, str) else ""
+        self._guarded(self._router.before_reading, target)
+        if not self._concern(target):
+            vars(self)["_rowcount"] = None
+            self._guarded(self._raw.append, table_name, df, by_name=by_name)
+            return self
+        is_pandas = any(kind.__module__.startswith("pandas") for kind in type(df).__mro__)
+        rows = self._guarded(self._raw.from_df if is_pandas else self._raw.from_arrow, df)
+        insert = f"INSERT INTO {target} {'BY NAME' if by_name else ''} {rows.sql_query()}"
+        return self._run("execute", insert, None, sys._getframe(1))
+
+    def appender(self, table: str, **options: Any) -> Appender:
+        make = partial(self._raw.appender, table, **options)
+        removes = options.get("action", "insert") != "insert"
+        return Appender(self, make, str(table), removes, sys._getframe(1))
+
+    def query_appender(self, dml: str, columns: Mapping[str, Any], **options: Any) -> Appender:
+        make = partial(self._raw.query_appender, dml, columns, **options)
+        return Appender(self, make, str(dml), removes=True, caller=sys._getframe(1))

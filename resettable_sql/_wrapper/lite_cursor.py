@@ -1,0 +1,135 @@
+"""SQLite's cursors: a subclass of the engine's, which can also be mixed with the user's own."""
+
+import sqlite3
+import sys
+from collections.abc import Callable
+from functools import lru_cache
+from types import FrameType, FunctionType
+from typing import Any, Self
+
+from .surface import Parameters, ParameterSets, Row, Surface, raise_translated
+
+
+class _Unrouted:
+    """The cursor as the router must see it, without the methods that lead back to the router."""
+
+    __slots__ = ("_base", "_cursor")
+
+    def __init__(self, cursor: "LiteCursor") -> None:
+        self._cursor, self._base = cursor, super(LiteCursor, cursor)
+
+    def execute(self, *arguments: Any) -> Self:
+        self._base.execute(*arguments)  # type: ignore[attr-defined]
+        return self
+
+    def executemany(self, *arguments: Any) -> Self:
+        self._base.executemany(*arguments)  # type: ignore[attr-defined]
+        return self
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Row:
+        return self._base.__next__()  # type: ignore[attr-defined]
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._base, name)
+
+
+class LiteCursor(sqlite3.Cursor):
+    # The prefix keeps these apart from the attributes of a user's subclass.
+    _rs_connection: Surface
+    # The last statement's rows and row count, where the engine's cursor does not have them.
+    _rs_result: Any = None
+    _rs_rowcount: int | None = None
+
+    def execute(self, query: str, parameters: Parameters = None) -> Self:  # type: ignore[override]
+        return self._rs_run("execute", query, parameters, sys._getframe(1))
+
+    def executemany(self, query: str, parameters: ParameterSets = None) -> Self:  # type: ignore[override]
+        return self._rs_run("executemany", query, parameters, sys._getframe(1))
+
+    def executescript(self, script: str) -> Self:
+        if not isinstance(script, str):
+            super().executescript(script)  # for the engine's own refusal
+        connection = self._rs_connection
+        connection._guarded(self._rs_run_script, script, sys._getframe(1))
+        return self
+
+    def _rs_run_script(self, script: str, caller: FrameType) -> None:
+        router = self._rs_connection._router
+        with router.engine.scripting():
+            router.keeper.after_boundary(ended=not router.engine.in_transaction())
+            self._rs_run("execute", script, None, caller)
+            if self._rs_result is None:
+                self._rs_result = router.engine.finished(_Unrouted(self))
+
+    def _rs_run(self, method: str, query: object, parameters: object, caller: FrameType) -> Self:
+        # Every statement passes here, so `_guarded` is written out.
+        router, handle = self._rs_connection._router, _Unrouted(self)
+        engine = router.engine
+        try:
+            with engine.mutex:
+                self._rs_result = self._rs_rowcount = None
+                result, self._rs_rowcount = router.run(handle, method, query, parameters, caller)
+        except engine.Error as error:
+            raise_translated(engine, error)
+        if result is not handle:
+            self._rs_result = result
+        return self
+
+    def _rs_fetch(self, fetch: Callable[[], Row]) -> Row:
+        engine = self._rs_connection._router.engine
+        try:
+            with engine.mutex:
+                return fetch()
+        except engine.Error as error:
+            raise_translated(engine, error)
+
+    def __next__(self) -> Row:
+        return self._rs_fetch((self._rs_result or super()).__next__)
+
+    def fetchone(self) -> Row:
+        return self._rs_fetch((self._rs_result or super()).fetchone)
+
+    def fetchmany(self, size: int | None = None) -> list[Row]:
+        fetch = (self._rs_result or super()).fetchmany
+        return self._rs_connection._guarded(fetch, self.arraysize if size is None else size)
+
+    def fetchall(self) -> list[Row]:
+        rows: list[Row] = self._rs_fetch((self._rs_result or super()).fetchall)
+        return rows
+
+    def close(self) -> None:
+        self._rs_connection._guarded(super().close)
+
+    @property
+    def connection(self) -> Surface:  # type: ignore[override]
+        return self._rs_connection
+
+    @property
+    def rowcount(self) -> int:
+        return super().rowcount if self._rs_rowcount is None else self._rs_rowcount
+
+
+def routed(cursor: sqlite3.Cursor, connection: Surface) -> LiteCursor:
+    """The cursor that the engine made, or one like it, with its statements sent to the router."""
+    kind = _mixed(type(cursor))
+    if hasattr(cursor, "__dict__"):
+        cursor.__class__ = kind
+    else:  # such an object cannot change its class
+        made, cursor = cursor, kind(cursor.connection)
+        cursor.row_factory, cursor.arraysize = made.row_factory, made.arraysize
+    assert isinstance(cursor, LiteCursor)
+    cursor._rs_connection = connection
+    return cursor
+
+
+@lru_cache(maxsize=64)
+def _mixed(kind: type[sqlite3.Cursor]) -> type[LiteCursor]:
+    """The user's methods come first, unless one would reach the engine without `super()`."""
+    if kind is sqlite3.Cursor:
+        return LiteCursor
+    overrides = (getattr(kind, name) for name in ("execute", "executemany", "executescript"))
+    cooperates = all("super" in f.__code__.co_names for f in overrides if type(f) is FunctionType)
+    return type(kind.__name__, (kind, LiteCursor) if cooperates else (LiteCursor, kind), {})

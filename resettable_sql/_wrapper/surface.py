@@ -1,0 +1,185 @@
+"""What the wrapper of a connection does alike on both engines."""
+
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from types import FrameType, TracebackType
+from typing import Any, NoReturn, ParamSpec, Protocol, Self, TypeVar
+
+import duckdb
+
+from .._engines.base import Engine
+from .._sql.lexer import words_in
+from .._views.watchlist import Concern
+from .router import Router
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Query = str | duckdb.Statement
+Parameters = Sequence[object] | Mapping[str, object] | None
+ParameterSets = Iterable[Parameters] | None
+# A tuple, or whatever the user's row factory makes.
+Row = Any
+
+# These must not wait for the running statement.
+_FOR_OTHER_THREADS = ("interrupt", "query_progress")
+
+
+class Cursor(Protocol):
+    """Runs statements and gives their rows. Other attributes are those of the engine's cursor."""
+
+    def execute(self, query: str, parameters: Parameters = None) -> "Cursor": ...
+    def executemany(self, query: str, parameters: ParameterSets = None) -> "Cursor": ...
+    def fetchone(self) -> Row: ...
+    def fetchall(self) -> list[Row]: ...
+    def __iter__(self) -> Iterator[Row]: ...
+    def __next__(self) -> Row: ...
+    def __getattr__(self, name: str) -> Any: ...
+
+
+def raise_translated(engine: Engine, error: Exception) -> NoReturn:
+    if (ours := engine.translated(error)) is error:
+        raise error
+    raise ours from None
+
+
+class Surface(ABC):
+    """Members that neither this class nor the engine's own subclass has are the raw connection's."""
+
+    _router: Router
+    _is_cursor: bool
+
+    def __init__(self, router: Router, is_cursor: bool = False) -> None:
+        vars(self).update(_router=router, _raw=router.engine.raw, _is_cursor=is_cursor)
+
+    @property
+    def raw(self) -> Any:
+        """The engine's own connection."""
+        return self._router.engine.raw
+
+    def execute(self, query: Query, parameters: Parameters = None) -> Cursor:
+        return self._run("execute", query, parameters, sys._getframe(1))
+
+    def executemany(self, query: Query, parameters: ParameterSets = None) -> Cursor:
+        return self._run("executemany", query, parameters, sys._getframe(1))
+
+    def executescript(self, script: str) -> Cursor:
+        return self._run_script(script, sys._getframe(1))
+
+    def sql(self, query: Query, *, params: Parameters = None, alias: str = "") -> Any:
+        """A relation on DuckDB, and a cursor on SQLite."""
+        return self._query(query, params, alias, sys._getframe(1))
+
+    query = sql
+
+    def cursor(self, *arguments: object, **options: object) -> Cursor:
+        return self._new_cursor(*arguments, **options)
+
+    duplicate = cursor
+
+    def sync(self) -> None:
+        """Bring every view's stored sketches up to date now, and repair lost triggers."""
+        self._guarded(self._router.keeper.sync)
+
+    def begin(self) -> Self:
+        self.execute("BEGIN")
+        return self
+
+    def commit(self) -> Self:
+        with self._at_boundary():
+            self._guarded(self.raw.commit)
+        return self
+
+    def rollback(self) -> Self:
+        with self._at_boundary():
+            self._guarded(self.raw.rollback)
+        return self
+
+    def close(self) -> None:
+        """Roll back an open transaction, fold what is pending, and close the connection."""
+        router = self._router
+        try:
+            self._guarded(router.keeper.before_close, every_view=not self._is_cursor)
+        finally:
+            router.engine.close()
+
+    def __enter__(self) -> Self:
+        self._guarded(self.raw.__enter__)
+        return self
+
+    @abstractmethod
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        """As the engine does: DuckDB closes, and SQLite commits or rolls back."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        found = getattr(self.raw, name)
+        # Asking the class tells a method from a callable that is stored, such as a row factory.
+        if name in _FOR_OTHER_THREADS or not callable(getattr(type(self.raw), name, None)):
+            return found
+
+        def method(*arguments: object, **options: object) -> object:
+            value = self._call(name, arguments, options, sys._getframe(1))
+            return self if value is self.raw else value
+
+        method.__name__, method.__doc__ = name, found.__doc__
+        return method
+
+    def __setattr__(self, name: str, value: object) -> None:
+        setattr(self.raw, name, value)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *dir(self.raw)})
+
+    def __repr__(self) -> str:
+        return f"<resettable_sql.Connection on {self._router.engine.dialect}>"
+
+    @abstractmethod
+    def _run(self, method: str, query: Query, parameters: object, caller: FrameType) -> Cursor: ...
+
+    @abstractmethod
+    def _run_script(self, script: str, caller: FrameType) -> Cursor: ...
+
+    @abstractmethod
+    def _query(self, query: Query, params: Parameters, alias: str, caller: FrameType) -> object: ...
+
+    @abstractmethod
+    def _new_cursor(self, *arguments: Any, **options: Any) -> Cursor: ...
+
+    def _call(
+        self, name: str, arguments: Sequence[object], options: dict[str, object], caller: FrameType
+    ) -> object:
+        """Call a method of the raw connection."""
+        return self._guarded(getattr(self.raw, name), *arguments, **options)
+
+    def _guarded(self, call: Callable[P, T], /, *arguments: P.args, **options: P.kwargs) -> T:
+        engine = self._router.engine
+        try:
+            with engine.mutex:
+                return call(*arguments, **options)
+        except engine.Error as error:
+            raise_translated(engine, error)
+
+    @contextmanager
+    def _at_boundary(self, ended: Callable[[], bool] = lambda: True) -> Iterator[None]:
+        """Around a call that may begin or end a transaction, even by failing."""
+        engine, keeper = self._router.engine, self._router.keeper
+        with engine.mutex:
+            try:
+                yield
+            except BaseException:
+                with suppress(engine.Error):  # the first error is the one to report
+                    keeper.after_boundary(ended=ended())
+                raise
+            self._guarded(keeper.after_boundary, ended=ended())
+
+    def _concern(self, text: str) -> Concern:
+        """The views and streams that the text may name, as far as this session knows."""
+        return self._router.keeper.watchlist.concern(words_in(text))
