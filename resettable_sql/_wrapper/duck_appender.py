@@ -9,7 +9,6 @@ from typing import NoReturn, Self, TypeVar
 import duckdb
 
 from .._engines.duck.frames import call_from
-from .._engines.messages import brief
 from ..errors import StatementError
 from .surface import Surface, raise_translated
 
@@ -76,13 +75,12 @@ class Appender:
 
     def _refuse(self, error: Exception) -> NoReturn:
         concern, text = self._connection._concern(self._target), str(error)
-        if (concern.names_other and "is not an table" in text) or (
-            concern.feeds
-            and isinstance(error, duckdb.NotImplementedException)
-            and "trigger" in text
-        ):
+        # The engine's words for an upsert beside triggers, and for a log in another database.
+        is_tracking = concern.feeds and ("REFERENCING" in text or "_log does not exist" in text)
+        if is_tracking or (concern.names_other and "is not an table" in text):
             raise StatementError(
-                f"An appender cannot write to a stream, or upsert into a table that has a view: "
-                f"{self._target:.200} gave '{brief(error)}'. Use execute, executemany or append."
-            ) from None
+                f"An appender cannot run {self._target!r:.200}. It cannot write to a stream, and "
+                "on a table with a view it cannot upsert or reach another database. "
+                "Use execute, executemany or append."
+            ) from error
         raise_translated(self._connection._router.engine, error)

@@ -15,10 +15,18 @@ from .._engines.duck.types import quoted
 from .surface import Surface, raise_translated
 
 # `describe` is here because it gives the least and greatest BLOB as text.
-PRINTERS = {"__repr__", "__str__", "_repr_mimebundle_", "show", "preview", "describe"}
-WRITERS = {"create", "create_view", "insert", "insert_into", "query", "to_table", "to_view"}
-WRITERS |= {"update"}
-_SPECIAL = PRINTERS | {"__arrow_c_stream__", "__getitem__", "__len__"}
+_PRINTERS = {"__repr__", "__str__", "_repr_mimebundle_", "show", "preview", "describe"}
+_WRITERS = {"insert", "insert_into", "update", "query"}
+_WRITERS |= {"create", "to_table", "create_view", "to_view"}
+_SPECIAL = _PRINTERS | {"__arrow_c_stream__", "__getitem__", "__len__"}
+# These run no query, so no view need be folded for them.
+_LAZY = {"alias", "type", "columns", "types", "dtypes", "description", "sql_query"} | {
+    name
+    for name, member in vars(DuckDBPyRelation).items()
+    if isinstance(member, FunctionType)
+    and member.__annotations__.get("return") == "DuckDBPyRelation"
+    and name not in ("materialize", "map")
+}
 
 
 class Relation(DuckDBPyRelation):
@@ -74,7 +82,7 @@ class _Diversion:
         connection._router.before_reading(f"{name} {sql}")
         if replace and connection._concern(name):
             # The router refuses this if it would replace one of ours.
-            self._routed(f"CREATE OR REPLACE VIEW {_dotted(name)} AS {sql}", None)
+            self._routed(f"CREATE OR REPLACE VIEW {quoted(name)} AS {sql}", None)
         connection.raw._create_view(name, sql, replace=replace, **options)
         if connection._concern(sql):
             connection._router.keeper.schema_changed()
@@ -87,10 +95,6 @@ class _Diversion:
         return getattr(self._connection.raw, name)
 
 
-def _dotted(name: str) -> str:
-    return quoted(name)
-
-
 def _diverted(plain: Any, diversion: _Diversion, call: Callable[[], object]) -> object:
     raw, plain._con = plain._con, diversion
     try:
@@ -98,7 +102,7 @@ def _diverted(plain: Any, diversion: _Diversion, call: Callable[[], object]) -> 
     finally:
         plain._con = raw
     if isinstance(result, DuckDBPyRelation):
-        result._con = raw  # type: ignore[attr-defined]
+        result._con = raw
     return result
 
 
@@ -113,14 +117,15 @@ def _invoke(
     plain, connection = relation._rs_plain, relation._rs_connection
     router = connection._router
     try:
-        _fold_views_of(plain, connection)
+        if name not in _LAZY:
+            _fold_views_of(plain, connection)
         call = partial(
             method,
-            summarised(plain) if name in PRINTERS else plain,
+            summarised(plain) if name in _PRINTERS else plain,
             *map(unwrapped, arguments),
             **{keyword: unwrapped(value) for keyword, value in options.items()},
         )
-        if name in WRITERS:
+        if name in _WRITERS:
             with router.engine.mutex:
                 diversion = _Diversion(connection, caller)
                 result = _diverted(plain, diversion, partial(call_from, caller, call))
@@ -159,12 +164,8 @@ def _delegating(name: str, method: Callable[..., object]) -> Callable[..., Any]:
     return delegate
 
 
-def _reading(name: str) -> property:
-    return property(lambda self: self._rs_connection._guarded(getattr, self._rs_plain, name))
-
-
 for _name, _member in vars(DuckDBPyRelation).items():
-    if isinstance(_member, property):
-        setattr(Relation, _name, _reading(_name))
+    if isinstance(_member, property) and _member.fget:
+        setattr(Relation, _name, property(_delegating(_name, _member.fget)))
     elif isinstance(_member, FunctionType) and (_name in _SPECIAL or not _name.startswith("_")):
         setattr(Relation, _name, _delegating(_name, _member))

@@ -24,10 +24,20 @@ class DuckSurface(Surface):
     # The last statement's row count, where the engine does not have it.
     _rowcount: int | None = None
 
-    from_query = Surface.sql
+    def sql(self, query: Query, *, params: Parameters = None, alias: str = "") -> Relation | None:
+        relation = self._route("sql", query, params, sys._getframe(1))
+        if relation is None:
+            return None
+        return Relation(relation.set_alias(alias) if alias else relation, self)
+
+    query = from_query = sql
+
+    def cursor(self) -> Self:
+        session, _ = self._router.engine.cursor()
+        return type(self)(Router(session, self._router.keeper), is_cursor=True)
 
     def _run(self, method: str, query: Query, parameters: object, caller: FrameType) -> Self:
-        self._route(method, query, parameters, caller)
+        self._route(method.removesuffix("script"), query, parameters, caller)
         return self
 
     def _route(self, method: str, query: Query, parameters: object, caller: FrameType) -> Any:
@@ -44,22 +54,6 @@ class DuckSurface(Surface):
             raise_translated(engine, error)
         return result
 
-    def _run_script(self, script: str, caller: FrameType) -> Self:
-        return self._run("execute", script, None, caller)
-
-    def _query(self, query: Query, params: Parameters, alias: str, caller: FrameType) -> object:
-        relation = self._route("sql", query, params, caller)
-        return wrapped(
-            relation.set_alias(alias) if alias and relation is not None else relation, self
-        )
-
-    def _new_cursor(self, *arguments: Any, **options: Any) -> Self:
-        engine = self._router.engine
-        if options:
-            self._raw.cursor(*arguments, **options)  # for the engine's own refusal
-        session, _ = engine.cursor(*arguments)
-        return type(self)(Router(session, self._router.keeper), is_cursor=True)
-
     def _call(
         self, name: str, arguments: Sequence[object], options: dict[str, object], caller: FrameType
     ) -> object:
@@ -70,9 +64,6 @@ class DuckSurface(Surface):
         relation = self._guarded(call_from, caller, call)
         self._guarded(self._router.before_reading, relation.sql_query())
         return wrapped(relation, self)
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def fetchone(self) -> Row:
         return self._guarded(self._raw.fetchone)
@@ -102,11 +93,12 @@ class DuckSurface(Surface):
         """DuckDB's `append`, which here also feeds a stream."""
         target = quoted(table_name) if isinstance(table_name, str) else ""
         self._guarded(self._router.before_reading, target)
-        if not self._concern(target):
+        concern = self._concern(target)
+        is_pandas = any(kind.__module__.startswith("pandas") for kind in type(df).__mro__)
+        if not (concern.names_other or (concern and is_pandas)):
             vars(self)["_rowcount"] = None
             self._guarded(self._raw.append, table_name, df, by_name=by_name)
             return self
-        is_pandas = any(kind.__module__.startswith("pandas") for kind in type(df).__mro__)
         rows = self._guarded(self._raw.from_df if is_pandas else self._raw.from_arrow, df)
         insert = f"INSERT INTO {target} {'BY NAME' if by_name else ''} {rows.sql_query()}"
         return self._run("execute", insert, None, sys._getframe(1))
@@ -118,4 +110,5 @@ class DuckSurface(Surface):
 
     def query_appender(self, dml: str, columns: Mapping[str, Any], **options: Any) -> Appender:
         make = partial(self._raw.query_appender, dml, columns, **options)
-        return Appender(self, make, str(dml), removes=True, caller=sys._getframe(1))
+        text = f"{dml} {options.get('source') or ''}".strip()
+        return Appender(self, make, text, removes=True, caller=sys._getframe(1))

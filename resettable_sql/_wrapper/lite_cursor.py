@@ -2,45 +2,41 @@
 
 import sqlite3
 import sys
-from collections.abc import Callable
+import weakref
 from functools import lru_cache
 from types import FrameType, FunctionType
 from typing import Any, Self
 
+from .._engines.lite.results import FinishedCursor
 from .surface import Parameters, ParameterSets, Row, Surface, raise_translated
 
 
 class _Unrouted:
     """The cursor as the router must see it, without the methods that lead back to the router."""
 
-    __slots__ = ("_base", "_cursor")
+    __slots__ = ("_cursor",)
 
     def __init__(self, cursor: "LiteCursor") -> None:
-        self._cursor, self._base = cursor, super(LiteCursor, cursor)
+        # A cycle would keep a forgotten connection, and its locks, until the next collection.
+        self._cursor = weakref.ref(cursor)
 
-    def execute(self, *arguments: Any) -> Self:
-        self._base.execute(*arguments)  # type: ignore[attr-defined]
+    def execute(self, *arguments: object) -> Self:
+        self.__getattr__("execute")(*arguments)
         return self
 
-    def executemany(self, *arguments: Any) -> Self:
-        self._base.executemany(*arguments)  # type: ignore[attr-defined]
+    def executemany(self, *arguments: object) -> Self:
+        self.__getattr__("executemany")(*arguments)
         return self
-
-    def __iter__(self) -> Self:
-        return self
-
-    def __next__(self) -> Row:
-        return self._base.__next__()  # type: ignore[attr-defined]
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._base, name)
+        return getattr(super(LiteCursor, self._cursor()), name)
 
 
 class LiteCursor(sqlite3.Cursor):
     # The prefix keeps these apart from the attributes of a user's subclass.
     _rs_connection: Surface
     # The last statement's rows and row count, where the engine's cursor does not have them.
-    _rs_result: Any = None
+    _rs_result: FinishedCursor | None = None
     _rs_rowcount: int | None = None
 
     def execute(self, query: str, parameters: Parameters = None) -> Self:  # type: ignore[override]
@@ -78,27 +74,25 @@ class LiteCursor(sqlite3.Cursor):
             self._rs_result = result
         return self
 
-    def _rs_fetch(self, fetch: Callable[[], Row]) -> Row:
+    def _rs_fetch(self, method: str, *arguments: int) -> Any:
         engine = self._rs_connection._router.engine
         try:
             with engine.mutex:
-                return fetch()
+                return getattr(self._rs_result or super(), method)(*arguments)
         except engine.Error as error:
             raise_translated(engine, error)
 
     def __next__(self) -> Row:
-        return self._rs_fetch((self._rs_result or super()).__next__)
+        return self._rs_fetch("__next__")
 
     def fetchone(self) -> Row:
-        return self._rs_fetch((self._rs_result or super()).fetchone)
+        return self._rs_fetch("fetchone")
 
     def fetchmany(self, size: int | None = None) -> list[Row]:
-        fetch = (self._rs_result or super()).fetchmany
-        return self._rs_connection._guarded(fetch, self.arraysize if size is None else size)
+        return list(self._rs_fetch("fetchmany", self.arraysize if size is None else size))
 
     def fetchall(self) -> list[Row]:
-        rows: list[Row] = self._rs_fetch((self._rs_result or super()).fetchall)
-        return rows
+        return list(self._rs_fetch("fetchall"))
 
     def close(self) -> None:
         self._rs_connection._guarded(super().close)

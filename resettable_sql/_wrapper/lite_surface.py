@@ -1,15 +1,15 @@
 """The methods of a SQLite connection that views and streams bear on."""
 
 import sqlite3
-from types import FrameType, TracebackType
-from typing import Any, NoReturn, Self
+from types import FrameType
+from typing import Any, NoReturn, Self, cast
 
 from .._engines.model import Name
 from .._sql.lexer import fold_case
 from .._views.definition import View
 from ..errors import StatementError
 from .lite_cursor import LiteCursor, routed
-from .surface import Cursor, Parameters, Query, Surface
+from .surface import Query, Surface
 
 _new_cursor = sqlite3.Connection.cursor
 # Assigning one of these can commit or begin a transaction.
@@ -22,32 +22,22 @@ class LiteSurface(Surface):
     def _run(self, method: str, query: Query, parameters: object, caller: FrameType) -> Any:
         cursor = _new_cursor(self._raw, LiteCursor)
         cursor._rs_connection = self
+        if method == "executescript":
+            return cursor.executescript(cast(str, query))
         return cursor._rs_run(method, query, parameters, caller)
 
-    def _run_script(self, script: str, caller: FrameType) -> Any:
-        return routed(_new_cursor(self._raw), self).executescript(script)
-
-    def _query(self, query: Query, params: Parameters, alias: str, caller: FrameType) -> Cursor:
-        cursor: Cursor = self._run("execute", query, params, caller)
-        return cursor
-
-    def _new_cursor(self, *arguments: Any, **options: Any) -> Any:
+    def cursor(self, *arguments: Any, **options: Any) -> Any:
         return routed(self._raw.cursor(*arguments, **options), self)
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *failure: Any) -> None:
         with self._at_boundary():
-            self._guarded(self._raw.__exit__, kind, error, traceback)
+            self._guarded(self._raw.__exit__, *failure)
 
     def __setattr__(self, name: str, value: object) -> None:
         if name not in _MODES:
             setattr(self._raw, name, value)
             return
-        with self._at_boundary(ended=lambda: not self._raw.in_transaction):
+        with self._at_boundary(may_stay_open=True):
             self._guarded(setattr, self._raw, name, value)
 
     def backup(self, target: Surface | sqlite3.Connection, **options: Any) -> None:
@@ -55,7 +45,8 @@ class LiteSurface(Surface):
             self._guarded(self.raw.backup, target, **options)
             return
         try:
-            self._guarded(target._guarded, self._raw.backup, target._raw, **options)
+            with target._router.engine.mutex:
+                self._guarded(self._raw.backup, target._raw, **options)
         finally:
             target._router.keeper.schema_changed()
 

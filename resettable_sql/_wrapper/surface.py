@@ -1,10 +1,9 @@
 """What the wrapper of a connection does alike on both engines."""
 
 import sys
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from types import FrameType, TracebackType
+from types import FrameType
 from typing import Any, NoReturn, ParamSpec, Protocol, Self, TypeVar
 
 import duckdb
@@ -44,8 +43,8 @@ def raise_translated(engine: Engine, error: Exception) -> NoReturn:
     raise ours from None
 
 
-class Surface(ABC):
-    """Members that neither this class nor the engine's own subclass has are the raw connection's."""
+class Surface:
+    """A member that is not defined here, or in a subclass, is the raw connection's."""
 
     _router: Router
     _is_cursor: bool
@@ -65,18 +64,19 @@ class Surface(ABC):
         return self._run("executemany", query, parameters, sys._getframe(1))
 
     def executescript(self, script: str) -> Cursor:
-        return self._run_script(script, sys._getframe(1))
+        return self._run("executescript", script, None, sys._getframe(1))
 
     def sql(self, query: Query, *, params: Parameters = None, alias: str = "") -> Any:
         """A relation on DuckDB, and a cursor on SQLite."""
-        return self._query(query, params, alias, sys._getframe(1))
+        return self._run("execute", query, params, sys._getframe(1))
 
     query = sql
 
-    def cursor(self, *arguments: object, **options: object) -> Cursor:
-        return self._new_cursor(*arguments, **options)
+    def cursor(self, *arguments: Any, **options: Any) -> Cursor:
+        raise NotImplementedError
 
-    duplicate = cursor
+    def duplicate(self, *arguments: object) -> Cursor:
+        return self.cursor(*arguments)
 
     def sync(self) -> None:
         """Bring every view's stored sketches up to date now, and repair lost triggers."""
@@ -108,14 +108,9 @@ class Surface(ABC):
         self._guarded(self.raw.__enter__)
         return self
 
-    @abstractmethod
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *failure: Any) -> None:
         """As the engine does: DuckDB closes, and SQLite commits or rolls back."""
+        self.close()
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -141,17 +136,8 @@ class Surface(ABC):
     def __repr__(self) -> str:
         return f"<resettable_sql.Connection on {self._router.engine.dialect}>"
 
-    @abstractmethod
-    def _run(self, method: str, query: Query, parameters: object, caller: FrameType) -> Cursor: ...
-
-    @abstractmethod
-    def _run_script(self, script: str, caller: FrameType) -> Cursor: ...
-
-    @abstractmethod
-    def _query(self, query: Query, params: Parameters, alias: str, caller: FrameType) -> object: ...
-
-    @abstractmethod
-    def _new_cursor(self, *arguments: Any, **options: Any) -> Cursor: ...
+    def _run(self, method: str, query: Query, parameters: object, caller: FrameType) -> Cursor:
+        raise NotImplementedError
 
     def _call(
         self, name: str, arguments: Sequence[object], options: dict[str, object], caller: FrameType
@@ -168,17 +154,21 @@ class Surface(ABC):
             raise_translated(engine, error)
 
     @contextmanager
-    def _at_boundary(self, ended: Callable[[], bool] = lambda: True) -> Iterator[None]:
+    def _at_boundary(self, may_stay_open: bool = False) -> Iterator[None]:
         """Around a call that may begin or end a transaction, even by failing."""
         engine, keeper = self._router.engine, self._router.keeper
+
+        def report() -> None:
+            keeper.after_boundary(ended=not (may_stay_open and engine.in_transaction()))
+
         with engine.mutex:
             try:
                 yield
             except BaseException:
                 with suppress(engine.Error):  # the first error is the one to report
-                    keeper.after_boundary(ended=ended())
+                    report()
                 raise
-            self._guarded(keeper.after_boundary, ended=ended())
+            self._guarded(report)
 
     def _concern(self, text: str) -> Concern:
         """The views and streams that the text may name, as far as this session knows."""

@@ -71,6 +71,21 @@ def test_a_sketch_shows_its_figures_and_nothing_else(kernel):
     assert output.data == {"text/plain": shown}
 
 
+def test_a_notebook_saves_a_views_figures_and_not_its_sample(kernel):
+    kernel("""
+        import resettable_sql as rs
+        con = rs.connect()
+        con.execute("CREATE TABLE t AS SELECT 'ann' AS k")
+        con.execute("CREATE MATERIALIZED VIEW v AS SELECT robust_card_sketch(k) AS s FROM t")
+    """)
+    for cell in ("con.sql('FROM v')", "display(con.table('v').limit(1))"):
+        [output] = kernel.outputs(cell)
+        assert set(output.data) == {"text/plain", "text/html"}
+        for saved in output.data.values():
+            assert "Sketch card: 1, exact" in saved
+            assert "RSQL" not in saved
+
+
 def test_the_manuals_sql_cell_runs_twice(notebook):
     for _ in range(2):
         shown = [line.split() for line in notebook(CLICKS).splitlines()[-3:]]

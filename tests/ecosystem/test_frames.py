@@ -88,13 +88,13 @@ def test_relations_and_results_become_frames(duck):
     assert duck.con.sql(REACH).pl(lazy=True).collect().rows() == COUNTED
 
 
-def test_a_relation_that_outlives_a_write_is_pending_and_not_stale(duck):
+def test_a_relation_that_outlives_a_write_is_current_and_a_lazy_frame_pending(duck):
     fill(duck)
     relation = duck.con.sql("SELECT s_estimate, pending FROM reach_estimates WHERE country = 'FR'")
+    lazy = relation.pl(lazy=True)
     duck("INSERT INTO visits VALUES ('dee', 'FR')")
-    assert relation.pl().rows() == [(None, True)]
-    duck.con.sync()
-    assert relation.pl().rows() == [(2, False)]
+    assert lazy.collect().rows() == [(None, True)]
+    assert relation.pl().rows() == lazy.collect().rows() == [(2, False)]
 
 
 @SOURCES

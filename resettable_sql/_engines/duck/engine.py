@@ -23,7 +23,6 @@ from . import functions
 from .capture import DuckCapture
 from .inspector import DuckInspector
 from .reading import read_chunks
-from .relation import with_translated_errors
 from .streams import DuckStreams
 from .types import quoted
 
@@ -80,8 +79,7 @@ class DuckEngine(Engine):
     def run(self, handle: Any, method: str, sql: Any, parameters: Any, caller: FrameType) -> Any:
         if method != "sql":
             return _call_from(caller, partial(getattr(handle, method), sql, parameters))
-        relation = _call_from(caller, partial(handle.sql, sql, params=parameters))
-        return with_translated_errors(relation)
+        return _call_from(caller, partial(handle.sql, sql, params=parameters))
 
     def present(self, handle: Any, method: str, outcome: Outcome) -> Any:
         relation = outcome.returned

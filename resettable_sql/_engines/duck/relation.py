@@ -10,8 +10,8 @@ from ..._sql.lexer import literal
 from .functions import SUMMARY
 from .types import quoted
 
-# How a sketch begins once it is cast to text.
-_AS_TEXT = literal(MAGIC.decode() + r"\x")
+# How a sketch begins once it is cast to text. Nesting doubles the backslash.
+_AS_TEXT = literal(MAGIC.decode() + "\\")
 
 
 def summarised(relation: DuckDBPyRelation) -> DuckDBPyRelation:
@@ -55,8 +55,3 @@ def _record(value: str, members: list[tuple[str, DuckDBPyType]]) -> str:
         for place, (name, kind) in enumerate(members, 1)
     )
     return f"{'struct_pack' if members[0][0] else 'row'}({', '.join(fields)})"
-
-
-def with_translated_errors(relation: DuckDBPyRelation) -> DuckDBPyRelation:
-    """The wrapper's `Relation` does this now. Delete it with its call in engine.py."""
-    return relation

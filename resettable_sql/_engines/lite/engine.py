@@ -251,6 +251,10 @@ class LiteEngine(Engine):
         if user_write and implicit and not self.in_transaction():
             self.rows("BEGIN IMMEDIATE")
         nested = self.in_transaction()
+        if not nested:
+            # Fails while a write of the user's is unfinished, which our ROLLBACK would undo.
+            self.rows("SAVEPOINT _rs")
+            self.rows("RELEASE _rs")
         self.rows("SAVEPOINT _rs" if nested else "BEGIN IMMEDIATE")
         try:
             [(last_rowid,)] = self.rows("SELECT last_insert_rowid()")

@@ -23,7 +23,9 @@ class FinishedCursor:
 
     def fetchmany(self, size: int) -> list[object]:
         self._cursor.fetchmany(size)
-        return list(islice(self._rows, size if size >= 0 else None))
+        # Some Pythons take a size below one to mean every row.
+        is_all = size < 1 and self._cursor.connection.execute("SELECT 1").fetchmany(size)
+        return list(islice(self._rows, None if is_all else size))
 
     def fetchall(self) -> list[object]:
         self._cursor.fetchall()
