@@ -431,7 +431,8 @@ def test_reading_a_view_keeps_a_half_read_insert(twins):
 
 @pytest.mark.parametrize("method", ["execute", "executescript"])
 def test_a_forgotten_cursor_is_freed_at_once(twins, method):
-    assert weakref.ref(getattr(twins.wrapped, method)(f"{ERASE} RETURNING k"))() is None
+    cursor = weakref.ref(getattr(twins.wrapped, method)(f"{ERASE} RETURNING k"))
+    assert cursor() is None
 
 
 def test_connect_takes_the_engines_options(tmp_path):

@@ -253,8 +253,7 @@ class LiteEngine(Engine):
         nested = self.in_transaction()
         if not nested:
             # Fails while a write of the user's is unfinished, which our ROLLBACK would undo.
-            self.rows("SAVEPOINT _rs")
-            self.rows("RELEASE _rs")
+            self.raw.executescript("SAVEPOINT _rs; RELEASE _rs")
         self.rows("SAVEPOINT _rs" if nested else "BEGIN IMMEDIATE")
         try:
             [(last_rowid,)] = self.rows("SELECT last_insert_rowid()")
