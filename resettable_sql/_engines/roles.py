@@ -1,7 +1,7 @@
 """The parts that each engine supplies for triggers, expressions and streams."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
@@ -87,7 +87,7 @@ class Capture(ABC):
     def run_write(
         self,
         statement: Statement,
-        parameter_sets: Sequence[Parameters],
+        parameter_sets: Iterable[Parameters],
         feeds: Sequence[Feed],
         lifted: Sequence[Feed],
     ) -> Outcome | None:

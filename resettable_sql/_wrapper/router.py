@@ -142,18 +142,19 @@ class Router:
     def _run_change(self, request: Request, call: Call) -> Result:
         engine, keeper, mentions = self.engine, self.keeper, request.mentions
         in_transaction, statement = keeper.began, self._before_running(request, call)
-        defines, sets = statement.verb in DEFINITIONS, [call.parameters]
+        defines = statement.verb in DEFINITIONS
+        sets: Iterable[Parameters] = [call.parameters]
         if call.method == "executemany":
-            # An iterator can be read only once.
-            sets = list(() if call.parameters is None else call.parameters)
-            call = call._replace(parameters=sets)
+            sets = () if call.parameters is None else call.parameters
         try:
             if done := intercept(engine, keeper.watchlist, statement, sets):
                 result, rowcount = self._present(done, call)
             else:
                 result, rowcount = self._pass_on(call._replace(sql=statement.text))
-        except engine.Error as error:
+        except Exception as error:
             blame_triggers(error, mentions.feeds if statement.writes and not defines else ())
+            # Its earlier rows, or its earlier parameter sets, may have been committed.
+            keeper.after_change(mentions.feeds, in_transaction)
             raise
         finally:
             if defines and mentions:

@@ -1,13 +1,13 @@
 """Writes and definitions that the engine cannot be left to run alone."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any
 
 from .._engines.base import Engine
 from .._engines.model import Feed, Name, Outcome
 from .._engines.roles import facade_message
 from .._sql.lexer import dotted, fold_case, keys_at, word_for
+from .._sql.parameters import Parameters
 from .._sql.statements import DEFINITIONS, Statement, Write
 from .._views import intake, resets
 from .._views.alterations import redefine
@@ -18,7 +18,7 @@ from ..errors import StatementError
 
 
 def intercept(
-    engine: Engine, watchlist: Watchlist, statement: Statement, parameter_sets: Sequence[Any]
+    engine: Engine, watchlist: Watchlist, statement: Statement, parameter_sets: Iterable[Parameters]
 ) -> Outcome | None:
     """Carry the statement out if it is one of those. Otherwise None, and nothing has run."""
     catalog, targets = watchlist.catalog, _targets(engine, watchlist, statement)
@@ -28,7 +28,7 @@ def intercept(
     lifted: dict[str, Feed] = {}
     for write, target in targets:
         if stream := catalog.stream_at(target):
-            return _write_stream(engine, stream, statement, write, parameter_sets)
+            return _write_stream(engine, stream, statement, write, list(parameter_sets))
         _check_not_a_view(catalog, target, write)
         own = {view.id: view.feed for view in catalog.views_on(target)}
         if own and write.verb in DEFINITIONS:
@@ -77,7 +77,7 @@ def _write_stream(
     stream: Stream,
     statement: Statement,
     write: Write,
-    parameter_sets: Sequence[Any],
+    parameter_sets: Sequence[Parameters],
 ) -> Outcome:
     name = stream.name.name
     if write.verb in DEFINITIONS:

@@ -1,6 +1,6 @@
 """Statement triggers that fill a view's change log on DuckDB."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -181,6 +181,8 @@ class DuckCapture(Capture):
             engine.restore_later(f"SET search_path = {literal(path)}")
 
     def obstructs(self, statement: Statement, write: Write, table: Name) -> bool:
+        if not write.nested and any(other.nested for other in statement.writes):
+            return True
         if write.verb == "update":
             referenced = self._engine.rows(
                 "SELECT 1 FROM duckdb_constraints() WHERE database_name = $database "
@@ -198,19 +200,19 @@ class DuckCapture(Capture):
     def run_write(
         self,
         statement: Statement,
-        parameter_sets: Sequence[Parameters],
+        parameter_sets: Iterable[Parameters],
         feeds: Sequence[Feed],
         lifted: Sequence[Feed],
     ) -> Outcome | None:
         if lifted:
             self._engine.check_syntax(statement.text)
             with self._on_path(feeds):
-                work = partial(self._run_without_triggers, statement, parameter_sets, lifted)
+                work = partial(self._run_without_triggers, statement, list(parameter_sets), lifted)
                 return self._engine.transact(work)
         # execute() commits a query that holds a write only once its rows are read.
         if all(write.nested for write in statement.writes) or any(map(self.needs_path, feeds)):
             with self._on_path(feeds):
-                return self._engine.run_to_end(statement, parameter_sets)
+                return self._engine.run_to_end(statement, list(parameter_sets))
         return None
 
     def _run_without_triggers(

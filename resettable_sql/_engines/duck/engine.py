@@ -22,8 +22,8 @@ from ..base import Chunk, Chunks, Engine
 from ..model import Busy, Feed, Located, Name, Outcome
 from . import functions, names, reading, settings
 from .capture import DuckCapture
+from .frames import call_from
 from .inspector import DuckInspector
-from .relation import with_translated_errors
 from .streams import DuckStreams
 from .types import quoted
 
@@ -31,21 +31,10 @@ _FEW_ROWS = 4
 # Rows that a transaction has inserted and not yet committed have row ids from here up.
 _FIRST_UNCOMMITTED_ROWID = 36_028_797_018_960_000
 _CHECKPOINT_BYTES = 32 << 20
-# DuckDB looks for data frames in the calling frame, so calls are made from a copy of the user's.
-_TRAMPOLINE = compile("_rs_call()", "<resettable_sql>", "eval")
 # Only one process can write to a DuckDB file, so this orders every attempt on a lock row.
 _locking = threading.Lock()
 # SQL for a text that no other transaction, in this process or an earlier one, has.
 _HOLDER = f"('{secrets.token_hex(8)}:' || txid_current())"
-
-
-def _call_from(caller: FrameType | None, call: Callable[[], Any]) -> Any:
-    if caller is None:
-        return call()
-    scope = caller.f_locals
-    scope = {} if scope is caller.f_globals else dict(scope)
-    scope["_rs_call"] = call
-    return eval(_TRAMPOLINE, caller.f_globals, scope)
 
 
 class DuckEngine(Engine):
@@ -81,9 +70,8 @@ class DuckEngine(Engine):
 
     def run(self, handle: Any, method: str, sql: Any, parameters: Any, caller: FrameType) -> Any:
         if method != "sql":
-            return _call_from(caller, partial(getattr(handle, method), sql, parameters))
-        relation = _call_from(caller, partial(handle.sql, sql, params=parameters))
-        return with_translated_errors(relation)
+            return call_from(caller, partial(getattr(handle, method), sql, parameters))
+        return call_from(caller, partial(handle.sql, sql, params=parameters))
 
     def present(self, handle: Any, method: str, outcome: Outcome) -> Any:
         relation = outcome.returned
@@ -141,14 +129,14 @@ class DuckEngine(Engine):
 
     def rows(self, sql: str, values: Values | None = None) -> list[tuple[Any, ...]]:
         call = partial(self.raw.execute, sql, used_by(sql, self.dialect, values))
-        return list(_call_from(self._caller, call).fetchall())
+        return list(call_from(self._caller, call).fetchall())
 
     def write(self, sql: str, parameter_sets: Sequence[Any]) -> int:
         if len(parameter_sets) == 1:
             call = partial(self.raw.execute, sql, parameter_sets[0])
         else:
             call = partial(self.raw.executemany, sql, parameter_sets)
-        return int(_call_from(self._caller, call).rowcount) if parameter_sets else 0
+        return int(call_from(self._caller, call).rowcount) if parameter_sets else 0
 
     def run_to_end(self, statement: Statement, parameter_sets: Sequence[Parameters]) -> Outcome:
         """Run a write as typed, and keep its result where later statements leave it alone."""
@@ -156,12 +144,12 @@ class DuckEngine(Engine):
             return Outcome(self.write(statement.text, parameter_sets))
         self.raw.complete()
         calls = (partial(self.raw.sql, statement.text, params=given) for given in parameter_sets)
-        return Outcome(returned=[_call_from(self._caller, call) for call in calls][-1])
+        return Outcome(returned=[call_from(self._caller, call) for call in calls][-1])
 
     def relation(self, sql: str, values: Values | None = None) -> Any:
         self.raw.complete()
         call = partial(self.raw.sql, sql, params=used_by(sql, self.dialect, values))
-        return _call_from(self._caller, call)
+        return call_from(self._caller, call)
 
     def chunks(self, sql: str, numbers: int, values: Values | None = None) -> Chunks:
         relation = self.relation(sql, values)
@@ -172,7 +160,7 @@ class DuckEngine(Engine):
     def chunks_once(self, sql: str, numbers: int, values: Values) -> Chunks:
         # A relation copies less, but binds its query twice.
         call = partial(self.raw.execute, sql, used_by(sql, self.dialect, values))
-        types = [column[1] for column in _call_from(self._caller, call).description]
+        types = [column[1] for column in call_from(self._caller, call).description]
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             return reading.read_chunks(
                 self.raw, self.raw.to_arrow_reader(reading.BATCH_ROWS), types, numbers

@@ -142,7 +142,7 @@ class DuckStreams(Streams):
 
     @contextmanager
     def with_files_read(self, statement: Statement, values: Values) -> Iterator[Statement]:
-        engine, text, tables = self._engine, statement.text, []
+        engine, text, tables = self._engine, statement.text, list[str]()
         for source in reversed(list(_file_sources(statement.tokens))):
             tables.append(f"temp.main._rs_file_{len(tables)}")
             engine.rows(f"CREATE TEMP TABLE {tables[-1]} AS FROM {statement.typed(source)}", values)

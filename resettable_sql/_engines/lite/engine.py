@@ -6,6 +6,7 @@ import threading
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from types import FrameType
 from typing import Any
 
@@ -118,6 +119,7 @@ class LiteEngine(Engine):
     def explain(self, sql: str, parameters: Any = None) -> list[tuple[str, str]]:
         """The opcode and fourth operand of each instruction."""
         with self._own_cursor() as cursor:
+            self.raw.text_factory = partial(str, errors="replace")  # an operand can be a BLOB
             return [
                 (row[1], row[5] or "") for row in cursor.execute(f"EXPLAIN {sql}", parameters or {})
             ]
@@ -264,6 +266,9 @@ class LiteEngine(Engine):
         if user_write and self._begins_implicitly and not self.in_transaction():
             self.rows("BEGIN IMMEDIATE")
         nested = self.in_transaction()
+        if not nested:
+            # Fails while a write of the user's is unfinished, which our ROLLBACK would undo.
+            self.raw.executescript("SAVEPOINT _rs; RELEASE _rs")
         self.rows("SAVEPOINT _rs" if nested else "BEGIN IMMEDIATE")
         try:
             [(self._last_rowid, self._changes)] = self.rows(_TALLY)
