@@ -29,14 +29,16 @@ def fold(engine: Engine, view: View, in_user_transaction: bool, refresh: bool = 
     [(size, gravest)] = engine.rows(f"SELECT count(*), max(change) FROM {log} WHERE {due}")
     if not size and not refresh:
         return
-    changes = f"(SELECT * FROM {log} WHERE change < {Change.REBUILD.value})"
+    # SQLite can be set to give the columns of * other names.
+    listed = ", ".join(["change", *view.feed.names])
+    changes = f"(SELECT {listed} FROM {log} WHERE change < {Change.REBUILD.value})"
     if in_user_transaction:
         # DuckDB has no savepoints. With this in the log, it is safe to stop at any point.
         engine.rows(marking(log, Change.REBUILD))
     if refresh or gravest >= Change.REBUILD:
         rebuild(engine, view)
     elif gravest > Change.INSERTED and size > MAX_NETTED_ROWS:
-        rebuild(engine, view, f"SELECT * FROM {changes}")
+        rebuild(engine, view, changes[1:-1])
     else:
         _apply(engine, view, changes, has_removals=gravest > Change.INSERTED)
     engine.rows(f"DELETE FROM {log} WHERE {due}")
@@ -77,9 +79,12 @@ def _apply(engine: Engine, view: View, changes: str, has_removals: bool) -> None
     # Only the table can tell whether an empty group still has rows, such as ones with a NULL key.
     check_empty = has_removals and bool(view.feed.groups)
     ids = [g.id for g in groups.members if g.id and (_thin(g) or (check_empty and g.known_empty))]
+    names = ", ".join(["id", *view.feed.group_names])
     for some in batched(ids, 20_000):
         rebuild(
-            engine, view, f"SELECT * FROM {engine.qualified(view.state)} WHERE {ids_test(some)}"
+            engine,
+            view,
+            f"SELECT {names} FROM {engine.qualified(view.state)} WHERE {ids_test(some)}",
         )
 
 
@@ -98,7 +103,7 @@ def _apply_netted(engine: Engine, view: View, groups: Groups, sketch: int, chang
     members = feed.key_names(sketch)
     identity = ", ".join(feed.group_names + members)
     weight = f"coalesce(w{sketch} + 0.0, 0)" if feed.weights[sketch] else "1"
-    revised = f"SELECT * FROM {changes} WHERE change > {Change.INSERTED.value}"
+    revised = f"SELECT {identity} FROM {changes} WHERE change > {Change.INSERTED.value}"
     query = f"""
         SELECT {identity}, sum(total), sum(gain), max(change) FROM (
             SELECT {identity}, 0 AS total, change,

@@ -198,6 +198,8 @@ def _check_stream_columns(name: Name, columns: Tokens) -> None:
 
 def drop(engine: Engine, catalog: Catalog, entry: View | Stream, cascade: bool = False) -> None:
     lock(engine, entry)
+    # DuckDB can be set to keep a table for as long as a view reads it. `relist` puts this back.
+    engine.replace_view(stored_sql.listing_name(engine, entry.name.database), "SELECT 1")
     if isinstance(entry, Stream):
         drop_views_on(engine, catalog, entry.name, cascade)
         views, tables = [entry.name], [entry.shape]

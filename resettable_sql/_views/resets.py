@@ -130,7 +130,8 @@ class _Judge:
         self._read = frozenset().union(*(test.columns for test in tests))
         for view in views:
             self._check_kept(view)
-        blank = f"(SELECT _rs_s.* FROM (SELECT 1) LEFT JOIN {shape} AS _rs_s ON 1 = 1)"
+        listed = ", ".join(f"_rs_s.{q} AS {q}" for q in (engine.quote(n) for n, _ in described))
+        blank = f"(SELECT {listed} FROM (SELECT 1) LEFT JOIN {shape} AS _rs_s ON 1 = 1)"
         self._sql = {test: matcher.prepare(test, blank) for test in tests}
 
     def _check_kept(self, view: View) -> None:

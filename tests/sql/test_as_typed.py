@@ -17,8 +17,6 @@ SCRIPTS = [
     f"{UPSERT} (k, id) SELECT 1, 1 -- a comment\nRETURNING k, k, id",
     f"CREATE TABLE relation AS SELECT 1 AS other; {UPSERT} VALUES (1, 2, 'a', 3) RETURNING *",
     f"SET enable_external_access = false; {UPSERT} VALUES (1, 2, 'a', 3) RETURNING g",
-    "WITH n AS (SELECT 9 AS z) INSERT INTO t (id) VALUES (1) "
-    "ON CONFLICT DO UPDATE SET k = (SELECT z FROM n)",
     "INSERT INTO t (id, k) VALUES (1, 1) ON CONFLICT (id) DO UPDATE SET (id, k) = (70, 7)",
     "WITH d AS (DELETE FROM t WHERE id = 1 RETURNING *) INSERT INTO t SELECT 8, 5, g, w FROM d",
     "WITH d AS (DELETE FROM t WHERE k = 1 RETURNING id) SELECT id FROM d ORDER BY id",

@@ -19,6 +19,7 @@ LIFE = """
     INSERT INTO s SELECT * FROM t;
     BEGIN; DELETE FROM t WHERE id = 1; DELETE FROM s WHERE k IN (SELECT 'a'); COMMIT
 """
+EVERY_SETTING = "FROM duckdb_settings() UNION ALL FROM duckdb_settings(deprecated := true)"
 # Each list changes its settings at once. Those that are in none must be in NO_BEARING.
 DUCKDB = [
     "default_order = 'DESC'; default_null_order = 'NULLS_FIRST'; preserve_insertion_order = false",
@@ -36,6 +37,9 @@ DUCKDB = [
     "enable_view_dependencies = true; enable_macro_dependencies = true",
     "immediate_transaction_mode = true; scalar_subquery_error_on_multiple_rows = false",
     "default_transaction_invalidation_policy = 'SYNTACTIC_ERRORS_DO_NOT_INVALIDATE'",
+    "produce_arrow_string_view = true; old_implicit_casting = true; delim_join_as_cte = false",
+    "lambda_syntax = 'ENABLE_SINGLE_ARROW'; regex_match_operator_semantics = 'full'",
+    "legacy_disable_null_type = true; error_on_division_by_zero = false",
     "max_expression_depth = 200; threads = 1; streaming_buffer_size = '1KB'; pivot_limit = 1",
 ]
 # By a part of their names: resources, files, extensions, secrets, logs and the planner's choices.
@@ -44,7 +48,8 @@ NO_BEARING = """access_mode allocator allow_ allowed_ _threshold auto cache chec
     duckdb_api fsst optimistic profil progress extension _threads file_search fsync shredding home_
     http_ crs index_scan segment late_mat max_execution memory max_streaming temp_ vacuum
     pandas_analyze partitioned password range_joins prefetch read_ahead scheduler standard_vector
-    storage_ tracked_metrics user write_buffer zstd""".split()  # noqa: SIM905
+    storage_ tracked_metrics user write_buffer zstd metadata_reuse metrics
+    function_identifier""".split()  # noqa: SIM905
 # Other names for those above, and those that have tests of their own.
 NO_BEARING += ["null_order", "current_transaction_inv", "current_dialect", "schema", "search_path"]
 SQLITE = [
@@ -56,9 +61,9 @@ SQLITE = [
     "trusted_schema = OFF; writable_schema = ON; temp_store = MEMORY; secure_delete = ON",
     "encoding = 'UTF-16be'; journal_mode = WAL; locking_mode = EXCLUSIVE; auto_vacuum = FULL",
 ]
-OTHER_PRAGMAS = """_list _info _xinfo _check _count _version _limit _size cache_spill checkpoint fsync
+OTHER_PRAGMAS = """_list _info _xinfo _check _count _version _limit _size cache_spill checkpoint
     application_id busy_timeout compile_options incremental_vacuum optimize query_only shrink_memory
-    synchronous temp_store_directory threads""".split()  # noqa: SIM905
+    fsync synchronous temp_store_directory threads""".split()  # noqa: SIM905
 
 
 def names_in(groups):
@@ -76,10 +81,10 @@ def lives(con):
 def test_every_setting_has_been_looked_at():
     with duckdb.connect() as duck, closing(sqlite3.connect(":memory:")) as lite:
         for rows, tried, others in [
-            (duck.execute("SELECT name FROM duckdb_settings()").fetchall(), DUCKDB, NO_BEARING),
+            (duck.execute(EVERY_SETTING).fetchall(), DUCKDB, NO_BEARING),
             (lite.execute("PRAGMA pragma_list").fetchall(), SQLITE, OTHER_PRAGMAS),
         ]:
-            untried = {name for (name,) in rows} - names_in(tried)
+            untried = {name for name, *_ in rows} - names_in(tried)
             assert {name for name in untried if not any(part in name for part in others)} == set()
 
 
@@ -123,16 +128,22 @@ MEANINGS = [
     ("duckdb", "SET default_order = {}", "'DESC'", "'ASC'", "list_sort([n, 7])[1]"),
     ("duckdb", "SET default_collation = {}", "'nocase'", "''", "if(c = 'a', n, NULL)"),
     ("duckdb", "SET default_collation = {}", "'nocase'", "''", "if(c IN ('a', 'b'), n, NULL)"),
-    ("duckdb", "SET integer_division = {}", "true", "false", "tenth"),
-    ("sqlite", "PRAGMA case_sensitive_like = {}", "ON", "OFF", "iif(c LIKE 'a', n, NULL)"),
+    (
+        "duckdb",
+        "SET regex_match_operator_semantics = {}",
+        "'partial'",
+        "'full'",
+        "n * (n::TEXT ~ '1')::INT",
+    ),
+    ("sqlite", "PRAGMA case_sensitive_like{}", "", " = ON", "iif(c LIKE 'a', n, NULL)"),
 ]
 
 
 @pytest.mark.parametrize(("engine", "setting", "first", "other", "key"), MEANINGS)
 def test_a_view_keeps_the_meaning_that_it_was_given(engine, setting, first, other, key, tmp_path):
     with Database(engine, tmp_path) as db:
-        db(setting.format(first))
-        db("CREATE TABLE t (n INTEGER, c TEXT, tenth DOUBLE AS (n / 10))")
+        db(f"{'SET error_on_division_by_zero = false;' * db.is_duck} {setting.format(first)}")
+        db("CREATE TABLE t (n INTEGER, c TEXT)")
         db(f"INSERT INTO t SELECT i, substr('aA', 1 + i % 2, 1) FROM {db.numbers(40)}")
         db(f"CREATE MATERIALIZED VIEW v AS SELECT robust_card_sketch({key}) AS s FROM t")
         db("DELETE FROM t WHERE n % 10 = 0")
@@ -141,7 +152,7 @@ def test_a_view_keeps_the_meaning_that_it_was_given(engine, setting, first, othe
         db(setting.format(other))
         assert db.value(f"SELECT count(DISTINCT {key}) FROM t") != truth
         with pytest.raises(
-            rs.StatementError, match=f"view v was created under {setting.split()[1]}"
+            rs.StatementError, match=f"v was created under {setting.split()[1][:15]}"
         ):
             db("DELETE FROM t WHERE n = 1")
         with pytest.raises(ENGINE_ERRORS, match="view v was created under"):

@@ -14,11 +14,12 @@ from ..._sql.conditions import Existence, Link, Membership, Plain, Test
 from ..._sql.lexer import fold_case, literal, replaced, scan, text_of
 from ..._sql.parameters import Values
 from ...errors import StatementError
-from ..roles import Matcher
+from ..roles import ROW, Matcher
 from . import plans
 from .inspector import side_effect
 from .mirror import Mirror
 from .screening import try_catches_all
+from .types import quoted
 
 if TYPE_CHECKING:
     from .engine import DuckEngine
@@ -28,13 +29,14 @@ class DuckMatcher(Matcher):
     def __init__(self, engine: "DuckEngine", alias: str, prefix: str, values: Values) -> None:
         self._engine, self._alias, self._prefix, self._values = engine, alias, prefix, values
         self._tables: list[str] = []
+        self._blank = ""
         self._scalars: list[str] = []
         self._mirror: Mirror | None = None
         self._mirrored: list[str] = []
         self._unadopted: list[tuple[str, str, list[str]]] = []
 
     def prepare(self, test: Test, blank: str) -> str:
-        outer = f"{blank} AS {self._alias}"
+        outer, self._blank = f"{blank} AS {self._alias}", blank
         if isinstance(test, Membership):
             return self._membership(test, outer)
         if isinstance(test, Existence):
@@ -49,12 +51,13 @@ class DuckMatcher(Matcher):
 
     def matching(self, relation: str, condition: str) -> list[int]:
         rest = f"{self._with_scalars(f'AS {self._alias}')} WHERE {condition}"
-        query = f"SELECT _rs_row FROM {relation} {rest}"
+        collated = f"(SELECT {self._collated(relation)} FROM"
+        query = f"SELECT _rs_row FROM {collated} {relation}) {rest}"
         self._engine.describe(query, self._values)
         if any(expression in condition for expression in self._mirrored):
             mirror = self._adopted()
             mirror.copy_tables(*(t for t in self._tables if re.search(rf"{t}\b", rest)))
-            return mirror.matching(relation, rest, self._values)
+            return mirror.matching(relation, collated, rest, self._values)
         try:
             return [row for (row,) in self._engine.rows(query, self._values)]
         except (duckdb.Error, UnicodeError):
@@ -62,6 +65,18 @@ class DuckMatcher(Matcher):
             raise StatementError(
                 "The DELETE ran out of memory or was stopped. Simplify its predicate."
             ) from None
+
+    def _collated(self, relation: str) -> str:
+        """Select items that give its columns the stream's collations, where a default would win."""
+        engine = self._engine
+        if engine.rows("SELECT current_setting('default_collation')") == [("",)]:
+            return "*"
+        items = [ROW]
+        for name in (quoted(name) for name, _ in engine.describe(f"FROM {relation}")[1:]):
+            [plan] = plans.bound(engine.rows, name, self._blank)
+            own = (plans.type_of(plan).get("type_info") or {}).get("collation")
+            items.append(f"{name} COLLATE {quoted(own)} AS {name}" if own else name)
+        return ", ".join(items)
 
     def drop_tables(self) -> None:
         if self._mirror:

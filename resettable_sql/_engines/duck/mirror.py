@@ -20,13 +20,13 @@ from ..roles import ROW
 from . import plans
 from .inspector import builtins
 from .plans import Node
-from .settings import MEANINGFUL
+from .settings import EVERY_SETTING, SHARED
 from .types import quoted
 
 if TYPE_CHECKING:
     from .engine import DuckEngine
 
-_SETTINGS = (*MEANINGFUL, "TimeZone", "json_geometry_format", "max_expression_depth")
+_SETTINGS = (*SHARED, "TimeZone", "json_geometry_format", "max_expression_depth")
 # Arrow changes the values of the other types, or cannot hold them, so they travel as text.
 _ARROW_KEEPS = {"BOOLEAN", "INTEGER", "BIGINT", "FLOAT", "DOUBLE", "VARCHAR", "BLOB", "DATE"}
 _ARROW_KEEPS |= {"TIMESTAMP", "TIMESTAMP_SEC", "TIMESTAMP_MS", "TIMESTAMP_NS", "LIST", "STRUCT"}
@@ -89,10 +89,10 @@ class Mirror:
             return None  # it names a lambda's parameter
         return self._sandbox.failure(f"SELECT TRY({part}) IS NULL FROM {source}")
 
-    def matching(self, relation: str, rest: str, values: Values) -> list[int]:
-        """The numbers of the relation's rows that pass `rest`, which follows it in a query."""
+    def matching(self, relation: str, opening: str, rest: str, values: Values) -> list[int]:
+        """The numbers of the relation's rows that pass a query with it between the two parts."""
         rows, typed = self._exported(relation)
-        query = f"SELECT {ROW} FROM (SELECT {typed} FROM _rs_rows) {rest}"
+        query = f"SELECT {ROW} FROM {opening} (SELECT {typed} FROM _rs_rows)) {rest}"
         given = used_by(query, "duckdb", values)
         # What fails on a row of NULLs is no key's doing, and must not pass for no match.
         blank = pa.table([pa.nulls(1, field.type) for field in rows.schema], rows.column_names)
@@ -135,7 +135,7 @@ class Mirror:
 
     def _copy_session(self) -> None:
         engine, define = self._engine, self._sandbox.define
-        settings = dict(engine.rows("SELECT name, value FROM duckdb_settings()"))
+        settings = dict(engine.rows(f"SELECT name, value FROM {EVERY_SETTING}"))
         define("; ".join(f"SET {n} = {literal(settings[n])}" for n in _SETTINGS if n in settings))
         schemas = "SELECT database_name, schema_name FROM duckdb_schemas()"
         for database, schema in engine.rows(f"{schemas} WHERE database_name NOT IN {_OWN}"):

@@ -5,7 +5,7 @@ from typing import cast
 from duckdb import DuckDBPyRelation
 from duckdb.sqltypes import DuckDBPyType
 
-from ..._sketch.blob import MAGIC
+from ..._sketch.envelope import MAGIC
 from ..._sql.lexer import literal
 from .functions import SUMMARY
 from .types import quoted

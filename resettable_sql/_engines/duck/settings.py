@@ -15,6 +15,7 @@ _FUNCTIONS = {
     "ieee_floating_point_ops": r"//?|%|mod|divide",
     "default_order": _SORTING,
     "default_null_order": _SORTING,
+    "regex_match_operator_semantics": r"regexp_(full_match|matches)",
     "Calendar": r"timezone",
     "preserve_identifier_case": r"struct_(pack|insert|update)",
     "dialect_compatibility_mode": r"[a-z].*",
@@ -24,12 +25,20 @@ _COLLATION_FREE = (
     r"__cast|\|\||concat(_ws)?|[lu]case|lower|upper|left|right|substr(ing)?|[lr]?trim|len(gth)?"
     r"|md5|sha\d+|str[fp]time|date_?(trunc|part|diff)|time_bucket|timezone|json_\w+|->>?"
 )
-MEANINGFUL = (*_FUNCTIONS, "default_collation")
+# The last few decide only whether an expression fails, so a view need not be held to them.
+SHARED = (*_FUNCTIONS, "default_collation")
+SHARED += ("error_on_division_by_zero", "old_implicit_casting", "lambda_syntax")
+EVERY_SETTING = "(FROM duckdb_settings() UNION ALL FROM duckdb_settings(deprecated := true))"
+# Some are deprecated, and a later DuckDB may lack them.
+_available: list[str] = []
 
 
 def current(engine: Engine) -> dict[str, str]:
-    [values] = engine.rows(f"SELECT {', '.join(map(reading, MEANINGFUL))}")
-    return dict(zip(MEANINGFUL, values, strict=True))
+    if not _available:
+        known = engine.rows(f"SELECT name FROM {EVERY_SETTING}")
+        _available[:] = [name for name in SHARED if (name,) in known]
+    [values] = engine.rows(f"SELECT {', '.join(map(reading, _available))}")
+    return dict(zip(_available, values, strict=True))
 
 
 def bearing_on(engine: Engine, expressions: Sequence[str], source: str) -> dict[str, str]:
