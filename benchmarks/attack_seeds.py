@@ -16,6 +16,7 @@ PLAN = [
     ("load balancer", [scenarios.BALANCER], 4096, 8),
     ("tournament", scenarios.TOURNAMENTS, 4096, 30),
     ("tournament", scenarios.TOURNAMENTS, 65536, 3),
+    ("quota with rollback", [scenarios.QUOTA], 4096, 10),
 ]
 
 

@@ -1,10 +1,10 @@
-"""A feedback loop with no ill will."""
+"""Feedback loops with no ill will."""
 
 from collections import deque
 
 from .game import Game
 
-_ARRIVALS = 3
+_ARRIVALS, _APPLICANTS = 3, 8
 _ROUNDS_BETWEEN_DEPARTURES = 50
 
 
@@ -23,3 +23,11 @@ def shed_load(game: Game, *, sessions: int) -> None:
         rounds += 1
         if leaving and rounds % _ROUNDS_BETWEEN_DEPARTURES == 0:
             game.reset(leaving.popleft())
+
+
+def enforce_quota(game: Game, *, members: int) -> None:
+    """Keep a full list from growing: admit a batch only if the estimate stays within the limit."""
+    game.insert(members, 1.0)
+    limit = game.estimate
+    while game.running:
+        game.insert_within(_APPLICANTS, limit)

@@ -49,6 +49,16 @@ class Game:
         self.add(group, weight)
         return group
 
+    def insert_within(self, count: int, limit: float) -> None:
+        """Add new keys in a transaction, and roll it back if the estimate passes the limit."""
+        self._target.begin()
+        group = self.insert(count, 1.0)
+        if self.estimate <= limit:
+            self._target.commit()
+        else:
+            self._target.rollback(group.keys)
+            self._moved(group, 0.0)
+
     def add(self, group: Group, weight: float) -> None:
         self._target.add(group.keys, weight)
         self._moved(group, group.value + weight)

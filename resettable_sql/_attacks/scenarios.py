@@ -8,7 +8,7 @@ from functools import partial
 from .._python_sketch import Sketch
 from .._sketch.guarantee import FILL
 from .._sketch.options import Options
-from .balancer import shed_load
+from .balancer import enforce_quota, shed_load
 from .game import Game
 from .probes import reinsert, sample_and_delete
 from .record import Record
@@ -78,12 +78,17 @@ def _balancer(game: Game, options: Options) -> None:
     shed_load(game, sessions=keys_to_fill(options.capacity))
 
 
+def _quota(game: Game, options: Options) -> None:
+    enforce_quota(game, members=keys_to_fill(options.capacity))
+
+
 # Three keys to a probe hide the most for each move at this rate.
 _delete_noticed = partial(_from_empty, sample_and_delete, keys=3)
 
 SAMPLE_AND_DELETE = Scenario("sample and delete", "card", 10000, _delete_noticed(1.0))
 TOURNAMENT = Scenario("tournament", "card", 2000, _tournament(1.0))
 BALANCER = Scenario("load balancer", "card", 7000, _balancer)
+QUOTA = Scenario("quota with rollback", "card", 7000, _quota)
 REINSERTIONS = (
     Scenario("re-insertion", "card", 3500, _from_empty(reinsert, 1.0)),
     Scenario("re-insertion", "sum", 3500, _from_empty(reinsert, 5.0, reset_first=True)),
@@ -105,6 +110,6 @@ TOURNAMENTS = (
         partial(_in_memory, kind=SubtractingTarget),
     ),
 )
-IN_MEMORY = (*REINSERTIONS, *DELETIONS, *TOURNAMENTS, BALANCER)
+IN_MEMORY = (*REINSERTIONS, *DELETIONS, *TOURNAMENTS, BALANCER, QUOTA)
 THROUGH_SQL = Scenario("tournament by SQL on a stream", "card", 200, _tournament(1.0), on_a_stream)
 SCENARIOS = (*IN_MEMORY, THROUGH_SQL)

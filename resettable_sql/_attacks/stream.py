@@ -30,6 +30,15 @@ class StreamTarget(Target):
     def reset(self, keys: range) -> None:
         self._write(f"DELETE FROM visits WHERE user_id >= {keys.start} AND user_id < {keys.stop}")
 
+    def begin(self) -> None:
+        self._connection.begin()
+
+    def commit(self) -> None:
+        self._connection.commit()
+
+    def rollback(self, keys: range) -> None:
+        self._write("ROLLBACK")
+
     def estimate(self) -> float:
         return self._estimate
 

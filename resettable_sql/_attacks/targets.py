@@ -27,6 +27,14 @@ class Target(ABC):
         self.reset(keys)
         self.add(keys, new_value)
 
+    def begin(self) -> None:  # noqa: B027
+        """Start a transaction that will add one group of new keys."""
+
+    def commit(self) -> None: ...  # noqa: B027
+
+    def rollback(self, keys: range) -> None:
+        self.reset(keys)
+
     def bounds(self) -> tuple[float, float]:
         """The interval that the sketch states, or NaNs."""
         return math.nan, math.nan
@@ -37,7 +45,7 @@ class Target(ABC):
 
 
 class SketchTarget(Target):
-    """`Sketch`. It lowers keys as a view does when a DELETE removes some of their rows."""
+    """`Sketch`. It lowers keys, and rolls back, as a view does."""
 
     def __init__(self, sketch: Sketch) -> None:
         self._sketch = sketch
@@ -51,6 +59,13 @@ class SketchTarget(Target):
     def lower(self, keys: range, value: float, new_value: float) -> None:
         totals, gains = np.full(len(keys), new_value), np.zeros(len(keys))
         self._sketch._sampler.revise(pa.array(key_array(keys)), totals, gains)
+
+    def begin(self) -> None:
+        self._before = self._sketch._sampler.copy()
+
+    def rollback(self, keys: range) -> None:
+        self._before.resume(self._sketch._sampler.counter)
+        self._sketch._sampler = self._before
 
     def estimate(self) -> float:
         return self._sketch.estimate()

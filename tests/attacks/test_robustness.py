@@ -84,3 +84,13 @@ def test_a_sketch_that_reuses_its_coins_is_caught(monkeypatch, noise_too):
             Sampler, "_sample", lambda self, batch, _: sample(self, batch, fresh_coins(2, 0))
         )
     assert delete_what_raised().misses
+
+
+@pytest.mark.parametrize("goes_back", [False, True])
+def test_a_counter_that_goes_back_with_a_rollback_is_caught(monkeypatch, goes_back):
+    # A seed would give each retry of a step the same draw.
+    coins = fresh_coins(SMALL.seed, 0)
+    monkeypatch.setattr(Sampler, "_coins", lambda sampler: coins)
+    if goes_back:
+        monkeypatch.setattr(Sampler, "resume", lambda *_: None)
+    assert bool(scenarios.QUOTA.play(Options(4096), LONG).misses) == goes_back

@@ -6,16 +6,22 @@ from pathlib import Path
 import pytest
 from support import Database
 
+import resettable_sql as rs
+
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 REACH = "SELECT country, robust_estimate(users), robust_estimate(spend) FROM reach"
 HEARD = "SELECT campaign, robust_estimate(s) FROM heard ORDER BY campaign"
 
 
+def unpacked(version, engine, folder):
+    packed = (FIXTURES / f"v{version}-database.{engine}.gz").read_bytes()
+    (folder / f"data.{engine}").write_bytes(gzip.decompress(packed))
+    return Database(engine, folder)
+
+
 @pytest.fixture(params=["duckdb", "sqlite"])
 def stored(request, tmp_path):
-    packed = (FIXTURES / f"v1-database.{request.param}.gz").read_bytes()
-    (tmp_path / f"data.{request.param}").write_bytes(gzip.decompress(packed))
-    with Database(request.param, tmp_path) as database:
+    with unpacked(1, request.param, tmp_path) as database:
         yield database
 
 
@@ -55,3 +61,16 @@ def test_it_takes_writes(stored):
 def test_it_can_be_taken_apart(stored):
     stored("REFRESH MATERIALIZED VIEW reach; DROP STREAM ads CASCADE; DROP TABLE visits CASCADE")
     assert stored("SELECT name FROM sqlite_master") == []
+
+
+@pytest.mark.parametrize("engine", ["duckdb", "sqlite"])
+def test_version_2_keeps_its_settings_and_its_nested_schemas(engine, tmp_path):
+    with unpacked(2, engine, tmp_path) as db:
+        db("INSERT INTO pages VALUES (40, '/shop')")
+        assert db.value("SELECT s_estimate FROM shoppers_estimates") == 3
+        if db.is_duck:
+            db("DELETE FROM eu.de.ads WHERE user_id = 1")
+            assert db.value("SELECT s_estimate FROM eu.de.heard_estimates") == 2
+        db("SET integer_division = true" if db.is_duck else "PRAGMA case_sensitive_like = ON")
+        with pytest.raises(rs.StatementError, match="shoppers was created under"):
+            db("INSERT INTO pages VALUES (50, '/shop')")
