@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
-C_SOURCE := resettable_sql/_sketch/_hash_join.c
+C_SOURCE := resettable_sql/_sketch/join/_hash_join.c
 HEADERS = $$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')
 
 # test-newest takes its interpreter from conda-forge, unless NEWEST_PYTHON names one.
@@ -75,7 +75,7 @@ check-wheel: wheel
 	$(BIN)/python -m pip --python "$$scratch/env" install --quiet --no-compile dist/*.whl; \
 	$(BIN)/python -m pip --python "$$scratch/env" install --quiet --no-deps --group demo; \
 	cp examples/flights.py sql/*.sql "$$scratch"; cd "$$scratch"; unset PYTHONPATH; \
-	env/bin/python -c 'import resettable_sql._sketch._hash_join'; \
+	env/bin/python -c 'import resettable_sql._sketch.join._hash_join'; \
 	env/bin/python flights.py; \
 	for engine in duckdb sqlite; do env/bin/resettable-sql --engine $$engine -f erasure.sql; done; \
 	CC=false $(abspath $(BIN))/python -m pip --python env install --quiet --no-deps --no-cache-dir \

@@ -5,8 +5,8 @@ from setuptools import Extension, setup
 setup(
     ext_modules=[
         Extension(
-            "resettable_sql._sketch._hash_join",
-            ["resettable_sql/_sketch/_hash_join.c"],
+            "resettable_sql._sketch.join._hash_join",
+            ["resettable_sql/_sketch/join/_hash_join.c"],
             optional=True,
             # One build serves Python 3.11 and all later ones.
             py_limited_api=True,

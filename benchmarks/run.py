@@ -31,7 +31,7 @@ from measuring import (
 )
 
 import resettable_sql as rs
-from resettable_sql._sketch import compiled
+from resettable_sql._sketch.join import compiled
 
 APPROXIMATE = "SELECT approx_count_distinct(k) FROM t"
 ONE_ROW = "INSERT INTO {} VALUES (?, 1, 0)"

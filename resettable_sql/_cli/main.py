@@ -10,7 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from .._engines.opening import ENGINES
-from .._sketch import compiled
+from .._sketch.join import compiled
 from ..errors import Error, InputError
 from . import prompt, scripts
 from .formats import FORMATS

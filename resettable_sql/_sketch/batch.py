@@ -11,8 +11,8 @@ from pyarrow import types
 from ..errors import InputError
 from .alignment import aligned
 from .arrays import Column, Floats, Indices, as_mask
+from .join.matching import distinct, one_per_bucket, sorted_distinct, sums_by_key
 from .keys import canonical, contiguous
-from .matching import distinct, one_per_bucket, sorted_distinct, sums_by_key
 from .randomness import Coins
 from .statistics import Statistic
 

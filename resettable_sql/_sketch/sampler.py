@@ -18,7 +18,7 @@ from .batch import Batch, Rows
 from .counters import Counter
 from .envelope import refuse_sketches
 from .guarantee import FILL
-from .matching import distinct, sums_by_key
+from .join.matching import distinct, sums_by_key
 from .options import Options
 from .randomness import Coins, fresh_coins
 from .release import Release

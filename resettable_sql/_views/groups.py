@@ -12,8 +12,8 @@ from .._sketch import blob
 from .._sketch.alignment import NO_KEYS, aligned
 from .._sketch.arrays import Column, Indices
 from .._sketch.batch import Rows
+from .._sketch.join.matching import distinct, identify
 from .._sketch.keys import tuples
-from .._sketch.matching import distinct, identify
 from .._sketch.sampler import Sampler
 from ..errors import FormatError
 from .backlog import Backlog, by_position

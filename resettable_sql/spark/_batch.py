@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame, functions
 from .._sketch.alignment import aligned
 from .._sketch.arrays import Column, ColumnType, Floats
 from .._sketch.batch import Rows
-from .._sketch.matching import distinct
+from .._sketch.join.matching import distinct
 from .._sketch.randomness import Coins
 from .._sketch.statistics import Statistic
 from ..errors import Error, InputError

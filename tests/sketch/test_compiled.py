@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import resettable_sql as rs
-from resettable_sql._sketch import compiled
+from resettable_sql._sketch.join import compiled
 
 pytestmark = pytest.mark.skipif(not compiled.BUILT, reason="installed without a C compiler")
 

@@ -10,8 +10,9 @@ from scipy import stats
 from sketch.support import ALARM, FUNCTIONS, assert_standard_normal, holding, release
 from sketch.universes import COUNT, UNIVERSES
 
-from resettable_sql._sketch import matching, sampler
+from resettable_sql._sketch import sampler
 from resettable_sql._sketch.batch import Rows
+from resettable_sql._sketch.join import matching
 from resettable_sql._sketch.keys import canonical
 from resettable_sql._sketch.options import Options
 from resettable_sql._sketch.statistics import Statistic

@@ -6,10 +6,10 @@ import pytest
 from sketch.universes import COUNT, UNIVERSES
 
 import resettable_sql as rs
-from resettable_sql._sketch import compiled, matching
 from resettable_sql._sketch.batch import Rows
+from resettable_sql._sketch.join import compiled, matching
+from resettable_sql._sketch.join.matching import distinct, identify, sums_by_key
 from resettable_sql._sketch.keys import canonical, tuples
-from resettable_sql._sketch.matching import distinct, identify, sums_by_key
 from resettable_sql._sketch.statistics import Statistic
 
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from pyarrow import types
 
+from ..arrays import Column, Floats, Indices, Mask, as_mask
 from . import compiled
-from .arrays import Column, Floats, Indices, Mask, as_mask
 from .fingerprints import SCRAMBLE, Words, fingerprints, speller_for
 from .word_index import WordIndex
 

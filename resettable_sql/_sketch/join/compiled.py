@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pyarrow import types
 
-from ..errors import InputError
-from .arrays import Column, Floats, Indices, fixed_width_values, is_bytes, offsets_of
+from ...errors import InputError
+from ..arrays import Column, Floats, Indices, fixed_width_values, is_bytes, offsets_of
 
 try:
     from ._hash_join import join as _join

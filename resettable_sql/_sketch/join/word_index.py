@@ -4,7 +4,7 @@ import secrets
 
 import numpy as np
 
-from .arrays import Indices
+from ..arrays import Indices
 from .fingerprints import Words
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pyarrow import types
 
-from .arrays import Column, as_mask, fixed_width_values, is_bytes, offsets_of
+from ..arrays import Column, as_mask, fixed_width_values, is_bytes, offsets_of
 
 Words = NDArray[np.uint64]
 
