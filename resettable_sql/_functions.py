@@ -107,7 +107,7 @@ def _describe(sketch: object) -> str:
             "exact": release.exact,
             "steps": release.step,
             "epsilon": release.epsilon,
-            "format_version": blob.VERSION,
+            "format_version": blob.read_version(sketch),
         }
     )
 

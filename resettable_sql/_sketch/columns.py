@@ -1,96 +1,190 @@
-"""The sample as bytes: one Arrow IPC record batch. See docs/format.md."""
+"""The sample as bytes: a count of rows, the keys, and their amounts. See docs/format.md.
+
+bulk/_kernels.c writes and reads the same bytes for integers and texts in order.
+"""
 
 import struct
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
 from pyarrow import types
 
-from .arrays import Column, ColumnType, Floats
-from .keys import is_canonical
+from . import packing
+from .arrays import Column, ColumnType, Floats, as_mask, fixed_width_values, is_bytes, offsets_of
+from .keys import MAX_TUPLE_DEPTH, MAX_TUPLE_MEMBERS, is_canonical
+from .packing import Cursor
 
-_DELTA_FROM = b"delta_from"
-_GAP_TYPES = (pa.uint8(), pa.uint16(), pa.uint32(), pa.uint64())
-_IPC = pa.ipc.IpcWriteOptions(use_legacy_format=False, metadata_version=pa.ipc.MetadataVersion.V5)
+# A type's position is its code.
+_INTEGERS = (
+    *(pa.int64(), pa.uint64(), pa.date32(), pa.time64("us"), pa.time64("ns")),
+    *(pa.timestamp(unit, zone) for unit in ("us", "ns") for zone in (None, "UTC")),
+)
+TYPES = (pa.null(), *_INTEGERS, pa.float32(), pa.float64(), pa.large_string(), pa.large_binary())
+_DECIMAL, _TUPLE = len(TYPES), len(TYPES) + 1
+_HAS_NULLS, _RELATIVE = 1, 2
+_MOST_WHOLE = 2.0**53
 
 
-def pack(keys: Column, amounts: Floats | None) -> pa.Buffer:
-    metadata = None
-    if keys.type == pa.int64() and len(keys):
-        values = keys.to_numpy()
-        gaps = np.diff(values, prepend=values[0]).view(np.uint64)
-        keys = pa.array(gaps.astype(np.min_scalar_type(gaps.max())))
-        metadata = {_DELTA_FROM: str(values[0])}
-    fields, columns = [pa.field("key", keys.type, metadata=metadata)], [keys]
+def pack(keys: Column, amounts: Floats | None) -> tuple[bytes, int, bool]:
+    """The bytes, the sample's size, and whether the keys were in order and so are compact."""
+    writer, relative = _Writer(), _in_order(keys)
+    writer.parts.append(struct.pack("<I", len(keys)))
+    writer.column(keys, relative)
     if amounts is not None:
-        fields.append(pa.field("amount", pa.float64()))
-        columns.append(pa.array(amounts))
-    batch = pa.record_batch(columns, schema=pa.schema(fields))
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, batch.schema, options=_IPC) as writer:
-        writer.write_batch(batch)
-    return sink.getvalue()
+        whole = amounts.max(initial=0) <= _MOST_WHOLE and (amounts == np.floor(amounts)).all()
+        writer.column(pa.array(amounts.astype(np.int64) if whole else amounts))
+    data = b"".join(writer.parts)
+    return data, max(writer.opened, len(data)), relative
 
 
-def unpack(stream: bytearray, weighted: bool, most_rows: int) -> tuple[Column, Floats | None]:
-    """Raises ValueError, or one of Arrow's errors, if the stream is not what `pack` writes."""
-    messages = pa.ipc.MessageReader.open_stream(pa.py_buffer(stream))
-    message = messages.read_next_message()
-    # Arrow would read any message as a schema, unverified, and can crash on one that is not.
-    if message.type != "schema":
-        raise ValueError("message")
-    schema = pa.ipc.read_schema(message)
-    if schema.names != ["key", "amount"][: 1 + weighted]:
-        raise ValueError("columns")
-    key_field = schema.field(0)
-    base = (key_field.metadata or {}).get(_DELTA_FROM)
-    if not (is_canonical(key_field.type) if base is None else key_field.type in _GAP_TYPES):
-        raise ValueError("key type")
-    if weighted and schema.field(1).type != pa.float64():
-        raise ValueError("amount type")
-    message = messages.read_next_message()
-    if message.type != "record batch" or _may_be_compressed(message):
-        raise ValueError("message")
-    batch = pa.ipc.read_record_batch(message, schema)
-    batch.validate()
-    # Buffers that overlap would multiply in size at the first update, and so would the rows of a
-    # tuple whose members all have the null type, which take no bytes.
-    claimed = sum(buffer.size for column in batch.columns for buffer in column.buffers() if buffer)
-    if batch.num_rows > min(most_rows, len(stream)) or claimed > len(stream):
-        raise ValueError("length")
-    plain = schema.set(0, key_field.with_type(_without_ranges(key_field.type)))
-    pa.ipc.read_record_batch(message, plain).validate(full=True)
-    if any(column.null_count for column in batch.columns):
-        raise ValueError("NULL")
-    keys = batch.column(0)
-    if base is not None:
-        keys = pa.array(keys.to_numpy().cumsum(dtype=np.uint64).view(np.int64) + np.int64(base))
-    return keys, batch.column(1).to_numpy() if weighted else None
+def unpack(
+    data: memoryview, size: int, weighted: bool, most_rows: int
+) -> tuple[Column, Floats | None]:
+    """Raises ValueError, struct.error or one of Arrow's errors if the bytes are not a sample."""
+    reader = _Reader(Cursor(data), size)
+    [rows] = reader.cursor.fields("<I")
+    if rows > most_rows:
+        raise ValueError("rows")
+    keys = reader.column(rows)
+    if keys.null_count or types.is_null(keys.type) or not is_canonical(keys.type):
+        raise ValueError("keys")
+    amounts = None
+    if weighted:
+        column = reader.column(rows)
+        if column.null_count or column.type not in (pa.int64(), pa.float64()):
+            raise ValueError("amounts")
+        amounts = column.to_numpy().astype(np.float64, copy=False)
+    if reader.cursor.left or size != max(reader.opened, len(data)):
+        raise ValueError("size")
+    return keys, amounts
 
 
-def _without_ranges(key_type: ColumnType) -> ColumnType:
-    """The same layout, free of Arrow's range checks: they refuse 24:00 and 39-digit integers."""
-    if types.is_struct(key_type):
-        # Reading each name refuses one that is not UTF-8.
-        return pa.struct([(field.name, _without_ranges(field.type)) for field in key_type])
-    if types.is_decimal(key_type) or types.is_time(key_type):
-        return pa.binary(key_type.byte_width)
-    return key_type
+def _in_order(keys: Column) -> bool:
+    if keys.type != pa.int64() and not is_bytes(keys.type):
+        return False
+    # A glance spares most samples that are in no order the full comparison.
+    return all(
+        pc.all(pc.less_equal(some[:-1], some[1:]), min_count=0).as_py()
+        for some in (keys[:16], keys)
+    )
 
 
-def _may_be_compressed(message: pa.Message) -> bool:
-    """Arrow allocates whatever a compressed buffer claims, and has no way to ask beforehand."""
-    if message.metadata_version != pa.ipc.MetadataVersion.V5:
-        return True
-    flatbuffer = message.metadata.to_pybytes()
+def _row_width(column_type: ColumnType) -> int:
+    """What a row counts towards the sample's size, apart from its text and its members."""
+    if types.is_struct(column_type):
+        return 0
+    if types.is_null(column_type):
+        return 1
+    return 8 if is_bytes(column_type) else int(column_type.byte_width)
 
-    def read(layout: str, position: int) -> int:
-        return int(struct.unpack_from(layout, flatbuffer, position)[0])
 
-    def field_offset(table: int, index: int) -> int:
-        vtable, slot = table - read("<i", table), 4 + 2 * index
-        return read("<H", vtable + slot) if slot < read("<H", vtable) else 0
+class _Writer:
+    def __init__(self) -> None:
+        self.parts: list[bytes] = []
+        self.opened = 0
 
-    root = read("<I", 0)
-    header = root + field_offset(root, 2)  # Message.header
-    return field_offset(header + read("<I", header), 3) != 0  # RecordBatch.compression
+    def column(self, column: Column, relative: bool = False) -> None:
+        found, write = column.type, self.parts.append
+        self.opened += len(column) * _row_width(found)
+        has_nulls = bool(column.null_count) and not types.is_null(found)
+        form = _HAS_NULLS * has_nulls | _RELATIVE * relative
+        if types.is_struct(found):
+            write(struct.pack("<BBH", _TUPLE, form, found.num_fields))
+        elif types.is_decimal(found):
+            write(bytes([_DECIMAL, form, found.precision, found.scale]))
+        else:
+            write(bytes([TYPES.index(found), form]))
+        if has_nulls:
+            write(np.packbits(as_mask(column.is_valid()), bitorder="little").tobytes())
+        if types.is_struct(found):
+            for field, member in zip(found, column.flatten(), strict=True):
+                name = field.name.encode()
+                write(struct.pack("<I", len(name)) + name)
+                self.column(member)
+        elif column.null_count < len(column):
+            self._values(column.drop_null() if has_nulls else column, relative)
+
+    def _values(self, column: Column, relative: bool) -> None:
+        if is_bytes(column.type):
+            offsets = offsets_of(column)
+            text = np.frombuffer(column.buffers()[2] or b"", np.uint8)[offsets[0] : offsets[-1]]
+            self.opened += len(text)
+            self.parts += packing.pack_texts(text, offsets - offsets[0], relative)
+        elif column.type in _INTEGERS:
+            values = fixed_width_values(column, f"<i{column.type.byte_width}")
+            self.parts += packing.pack_integers(values.astype(np.int64, copy=False), relative)
+        else:
+            self.parts.append(fixed_width_values(column, f"V{column.type.byte_width}").tobytes())
+
+
+class _Reader:
+    """Counts each column against the sample's size before it allocates for it."""
+
+    def __init__(self, cursor: Cursor, size: int) -> None:
+        self.cursor, self.opened, self._size, self._members = cursor, 0, size, 0
+
+    def _claim(self, size: int) -> None:
+        self.opened += size
+        if self.opened > self._size:
+            raise ValueError("size")
+
+    def column(self, rows: int, depth: int = 0) -> Column:
+        code, form = self.cursor.fields("BB")
+        if code > _TUPLE or form & ~_forms(code):
+            raise ValueError("type")
+        if code == _TUPLE:
+            return self._tuples(rows, form, depth)
+        found = pa.decimal128(*self.cursor.fields("BB")) if code == _DECIMAL else TYPES[code]
+        self._claim(rows * _row_width(found))
+        if types.is_null(found):
+            return pa.nulls(rows)
+        present = self._present(rows, form)
+        count = rows if present is None else int(np.count_nonzero(present))
+        if not count:
+            return pa.nulls(rows, found)
+        values = self._values(found, count, bool(form & _RELATIVE))
+        if present is None:
+            return values
+        return values.take(pa.array(present.cumsum(dtype=np.int32) - 1, mask=~present))
+
+    def _present(self, rows: int, form: int) -> NDArray[np.bool_] | None:
+        if not form & _HAS_NULLS:
+            return None
+        bits = self.cursor.array((rows + 7) // 8)
+        return np.unpackbits(bits, count=rows, bitorder="little").view(np.bool_)
+
+    def _tuples(self, rows: int, form: int, depth: int) -> Column:
+        [width] = self.cursor.fields("<H")
+        self._members += width
+        if not width or depth > MAX_TUPLE_DEPTH or self._members > 5 * MAX_TUPLE_MEMBERS:
+            raise ValueError("tuple")
+        present, names, members = self._present(rows, form), [], []
+        for _ in range(width):
+            names.append(str(self.cursor.take(*self.cursor.fields("<I")), "utf-8"))
+            members.append(self.column(rows, depth + 1))
+        missing = None if present is None else pa.array(~present)
+        return pa.StructArray.from_arrays(members, names, mask=missing)
+
+    def _values(self, found: ColumnType, count: int, relative: bool) -> Column:
+        parts: tuple[NDArray[Any], ...]
+        if is_bytes(found):
+            parts = packing.unpack_texts(self.cursor, count, relative, self._claim)
+        elif found in _INTEGERS:
+            values = packing.unpack_integers(self.cursor, count, relative)
+            parts = (values.astype(f"<i{found.byte_width}", copy=False),)
+        else:
+            parts = (self.cursor.array(count * found.byte_width).copy(),)  # to align it
+        column = pa.Array.from_buffers(found, count, [None, *map(pa.py_buffer, parts)])
+        if types.is_large_string(found):
+            column.validate(full=True)
+        return column
+
+
+def _forms(code: int) -> int:
+    """The bits of the form that a type may set."""
+    if code < len(TYPES) and (TYPES[code] in _INTEGERS or is_bytes(TYPES[code])):
+        return _HAS_NULLS | _RELATIVE
+    return _HAS_NULLS if code else 0

@@ -14,11 +14,11 @@ _READ_SIZE = 1 << 22
 _EMPTY_BLOCK = bytes(3)
 
 
-def compressed(stream: pa.Buffer) -> bytes:
+def compressed(stream: bytes, size: int) -> bytes:
     """A frame that every reader accepts. One that would expand too far gets empty blocks."""
     frame: bytes = pa.compress(stream, "zstd", asbytes=True)
-    missing = len(stream) // MAX_EXPANSION + 1 - len(frame)
-    if len(stream) <= FREE_BYTES or missing <= 0:
+    missing = size // MAX_EXPANSION + 1 - len(frame)
+    if size <= FREE_BYTES or missing <= 0:
         return frame
     start = _first_block(frame)
     return frame[:start] + _EMPTY_BLOCK * (missing // len(_EMPTY_BLOCK) + 1) + frame[start:]
@@ -51,7 +51,7 @@ def _max_expansion() -> int:
     return int(text)
 
 
-def decompressed(frame: memoryview, size: int) -> bytearray:
+def decompressed(frame: memoryview, size: int) -> memoryview:
     """Read in pieces, so that memory follows the bytes that are there and not the claimed size."""
     stream = bytearray()
     with pa.CompressedInputStream(pa.BufferReader(frame), "zstd") as reader:
@@ -60,6 +60,6 @@ def decompressed(frame: memoryview, size: int) -> bytearray:
             piece := reader.read_buffer(min(size + 1 - len(stream), _READ_SIZE))
         ):
             stream += piece
-    if len(stream) != size:
+    if len(stream) > size:
         raise ValueError("size")
-    return stream
+    return memoryview(stream)

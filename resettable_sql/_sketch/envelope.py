@@ -10,8 +10,8 @@ from ..errors import InputError
 from .arrays import Column
 
 MAGIC = b"RSQL"
-# The header and the checksum.
-LEAST_SIZE = 68
+# An empty sketch of version 2.
+LEAST_SIZE = 36
 _CHECKSUM = struct.Struct("<I")
 
 

@@ -10,10 +10,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..errors import FormatError, InputError
 from .alignment import NO_KEYS, aligned
-from .arrays import Column, Floats, Indices, Mask
+from .arrays import Column, Floats, Indices, Mask, is_bytes
 from .batch import Batch, Rows
 from .counters import Counter
 from .envelope import refuse_sketches
@@ -30,7 +31,7 @@ MIN_RATE, MAX_RATE = 1e-200, 1e300
 _GROUPING_THRESHOLD = 8
 _MIN_CHUNK, _MAX_CHUNK = 1 << 17, 1 << 21
 # Each chunk costs a pass over the sample, and each candidate costs more than a row. These balance.
-_EXACT_CHUNK, _CAPACITIES_DRAWN = 1 << 18, 3
+EXACT_CHUNK, _CAPACITIES_DRAWN = 1 << 18, 3
 _LOOKAHEAD = 4096
 
 
@@ -105,7 +106,7 @@ class Sampler:
     def _chunk_size(self, ahead: Rows) -> int:
         capacity = self.options.capacity
         if self.exact:
-            return max(_EXACT_CHUNK, 2 * capacity)
+            return max(EXACT_CHUNK, 2 * capacity)
         per_row = max(self.rate * ahead.mass / ahead.size, 1e-9)
         size = int(min(_CAPACITIES_DRAWN * capacity / per_row, _MAX_CHUNK))
         return max(size, _MIN_CHUNK, 2 * capacity)
@@ -184,11 +185,14 @@ class Sampler:
 
     def _merge_exact(self, rows: Rows) -> None:
         held, keys = aligned(self.keys, rows.keys)
-        values = np.concatenate([self.amounts, rows.values]) if self.statistic.weighted else None
-        merged = Rows(self.statistic, pa.concat_arrays([held, keys]), values).grouped()
+        # The held value comes last, so a sum rounds alike whether or not the rows were grouped.
+        values = np.concatenate([rows.values, self.amounts]) if self.statistic.weighted else None
+        merged = Rows(self.statistic, pa.concat_arrays([keys, held]), values).grouped()
         self.keys, self.amounts = merged.keys, merged.values
         self._sort()
         if merged.size <= self.options.capacity:
+            if is_bytes(self.keys.type):  # so that the BLOB can leave out what neighbours share
+                self._take(pc.sort_indices(self.keys).to_numpy())
             self._settle()
         else:
             coins = self._coins()
@@ -247,7 +251,8 @@ class Sampler:
 
     def _settle(self) -> None:
         if self.exact:
-            self.level = float(self.statistic(self.amounts).sum())
+            whole = np.array([0, len(self.keys)])
+            self.level = float(self.statistic.totals(self.amounts, whole)[0])
         else:
             self._release(self._coins())
 

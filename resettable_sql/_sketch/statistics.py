@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from .arrays import Floats
+from .arrays import Floats, Indices
 
 # A name's position is its code in the BLOB.
 NAMES = ("card", "sum", "sqrt", "pow", "log1p", "softcap", "cap")
@@ -36,7 +36,7 @@ class Statistic:
     def parse(cls, text: object) -> "Statistic":
         found = _CALL.fullmatch(text) if isinstance(text, str) and len(text) < 200 else None
         name, argument = (found[1].lower(), found[2]) if found else ("", None)
-        if name in NAMES and (argument is not None) == _takes_parameter(name):
+        if name in NAMES and (argument is not None) == takes_parameter(name):
             try:
                 parameter = float(argument) if argument is not None else 0.0
             except ValueError:
@@ -49,7 +49,7 @@ class Statistic:
         )
 
     def __str__(self) -> str:
-        if _takes_parameter(self.name):
+        if takes_parameter(self.name):
             return f"{self.name}({repr(self.parameter).removesuffix('.0')})"
         return self.name
 
@@ -78,6 +78,12 @@ class Statistic:
                 return self._scaled(np.expm1, values)
             case _:
                 return np.minimum(values, self.parameter)
+
+    def totals(self, values: Floats, offsets: Indices) -> Floats:
+        """The statistic of each run of values. A run gives the same bits alone as among others."""
+        totals, filled = np.zeros(len(offsets) - 1), offsets[:-1] < offsets[1:]
+        totals[filled] = np.add.reduceat(self(values[: offsets[-1]]), offsets[:-1][filled])
+        return totals
 
     def inverse(self, levels: Floats) -> Floats:
         """The age at which f first reaches each level."""
@@ -121,7 +127,7 @@ class Statistic:
                 return (ages + gains < self.parameter).astype(np.float64)
 
 
-def _takes_parameter(name: str) -> bool:
+def takes_parameter(name: str) -> bool:
     return name in ("pow", "softcap", "cap")
 
 

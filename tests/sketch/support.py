@@ -12,6 +12,7 @@ from scipy import stats
 import resettable_sql as rs
 from resettable_sql._sketch import blob
 from resettable_sql._sketch.counters import NOISES, memory_size
+from resettable_sql._sketch.statistics import NAMES
 
 # Each f, written apart from the package's own.
 FUNCTIONS = {
@@ -23,7 +24,6 @@ FUNCTIONS = {
     "softcap(5)": lambda v: -5 * np.expm1(-v / 5),
     "cap(5)": lambda v: np.minimum(v, 5),
 }
-HEADER_SIZE = 64
 # The false-alarm rate of one statistical comparison.
 ALARM = 1e-6
 QUANTILE = stats.norm.isf(ALARM / 2)
@@ -79,18 +79,46 @@ def patched(data, offset, layout, *values):
 
 
 def sample_start(data):
+    if data[4] > 1:
+        return len(data) - 4 - len(blob._split(data).sample)
     (step,) = struct.unpack_from("<Q", data, 40)
-    return HEADER_SIZE + 8 * memory_size(NOISES[data[7]], step)
+    return 64 + 8 * memory_size(NOISES[data[7]], step)
 
 
 def stream_of(data):
-    (size,) = struct.unpack_from("<Q", data, 56)
-    return pa.decompress(data[sample_start(data) : -4], size, "zstd", asbytes=True)
+    """The sample's bytes, decompressed."""
+    parts = blob._split(data)
+    if not parts.compressed:
+        return bytes(parts.sample)
+    return pa.CompressedInputStream(pa.BufferReader(parts.sample), "zstd").read()
 
 
-def with_stream(data, stream):
-    head = data[:56] + struct.pack("<Q", len(stream)) + data[HEADER_SIZE : sample_start(data)]
-    return sealed(head + pa.compress(bytes(stream), "zstd", asbytes=True))
+def with_stream(data, stream, size=None):
+    """The BLOB with another sample. In version 2 it claims its old size, unless one is given."""
+    start = sample_start(data)
+    if data[4] == 1 or data[8] & 8:
+        stream, plain = pa.compress(bytes(stream), "zstd", asbytes=True), stream
+    if data[4] == 1:
+        return sealed(data[:56] + struct.pack("<Q", len(plain)) + data[64:start] + stream)
+    lengths = struct.pack("<II", len(stream), size or blob._split(data).sample_size)
+    return sealed(data[: start - 8] + lengths + stream)
+
+
+def version_1(sketch):
+    """The sketch as release 0.1.0 stored it, though with integers in full."""
+    held = sketch._sampler
+    statistic, options, counter = held.statistic, held.options, held.counter
+    flags = (not held.exact) | (options.seed is not None) << 1
+    data = struct.pack(
+        f"<4sHBBIIdQdQdQ{len(counter.memory)}d",
+        *(b"RSQL", 1, NAMES.index(statistic.name), NOISES.index(options.noise), flags),
+        *(options.capacity, statistic.parameter, options.seed or 0, held.rate, counter.step),
+        *(held.level, 0, *counter.memory),
+    )
+    if held.keys.type == pa.null():
+        return sealed(data)
+    columns = {"key": held.keys} | ({"amount": held.amounts} if statistic.weighted else {})
+    return with_stream(data, arrow_stream(columns))
 
 
 def arrow_stream(columns, **options):

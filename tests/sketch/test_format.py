@@ -1,22 +1,21 @@
-"""The BLOB: its documented example, bytes from version 1, and forgeries."""
+"""The BLOB: its documented examples, stored bytes of each version, and forgeries."""
 
 import math
 import re
 import struct
-import tracemalloc
 from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from sketch.support import (
-    arrow_stream,
+    examples,
     holding,
     patched,
-    release,
     reopened,
-    sample_start,
     sampled,
     sealed,
     stream_of,
@@ -24,7 +23,8 @@ from sketch.support import (
 )
 
 import resettable_sql as rs
-from resettable_sql._sketch import blob, mixed
+from resettable_sql._sketch import blob, columns, mixed
+from resettable_sql._sketch.keys import canonical
 
 ROOT = Path(__file__).parents[2]
 
@@ -39,27 +39,34 @@ def documented(heading):
     return data
 
 
-def test_the_documented_empty_sketch():
-    assert rs.Sketch("card").to_bytes() == documented("### An empty sketch")
+def contents(data):
+    held = blob.decode(data)
+    return held.release, held.counter, held.keys, held.amounts.tolist()
 
 
-def test_the_documented_sketch_with_keys():
-    data = documented("### Three keys")
-    fresh = holding([10, 13, 11, 10], [1, 7, 2, 0.5], "cap(5)", capacity=1024).to_bytes()
-    # Other versions of Arrow and Zstandard may write the same sample as other bytes.
-    assert fresh[:56] == data[:56]
-    for either in (data, fresh):
-        table = pa.ipc.open_stream(stream_of(either)).read_all()
-        assert table.to_pydict() == {"key": [0, 1, 2], "amount": [1.5, 2, 7]}
-        assert table.field("key").type == pa.uint8()
-        assert table.field("key").metadata == {b"delta_from": b"10"}
-    sketch = rs.Sketch.from_bytes(data)
-    assert sketch.estimate() == 8.5
-    sketch.reset([13])
-    assert sketch.estimate() == 3.5
+@pytest.mark.parametrize(
+    ("heading", "sketch"),
+    [
+        ("An empty sketch", rs.Sketch("card")),
+        ("Three keys", holding([10, 13, 11, 10], [1, 7, 2, 0.5], "cap(5)", capacity=1024)),
+        ("A wide gap", holding([1, 2, 3, 4, 1004])),
+        ("Texts", holding(["bob", "anna", "ann"], [2, 5, 2], "sum", seed=7)),
+        ("Tuples", holding([{"a": 7, "b": None}, {"a": 5, "b": 0.5}])),
+    ],
+)
+def test_the_documented_examples(heading, sketch):
+    assert sketch.to_bytes() == documented(f"### {heading}")
+
+
+def test_sizes():
+    assert len(holding([-(2**63), 5, 2**63 - 1]).to_bytes()) <= 100
+    assert len(holding([10, 2**40, 2**50], [0.1, 0.2, 0.3], "cap(5)").to_bytes()) <= 100
+    dense = np.random.default_rng(0).choice(4_480_000, 65_536, replace=False)
+    assert len(holding(dense).to_bytes()) <= 80_000
 
 
 # Never rewrite these files. Each was made by adding its keys once, with weight 2, at capacity 1024.
+# Those of version 2 hold the same sketches.
 FIXTURES = {
     "exact-card-integer": ("card", "toeplitz", [-(2**63), 0, 7, 2**63 - 1], 1),
     "exact-sum-text": ("sum", "tree", ["", "é", "a", "b"], 2),
@@ -74,15 +81,18 @@ FIXTURES = {
 
 
 @pytest.mark.parametrize("name", FIXTURES)
-def test_version_1_opens_and_updates(name):
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_bytes_open_and_update(version, name):
     statistic, noise, keys, each = FIXTURES[name]
-    data = (ROOT / "tests" / "fixtures" / f"v1-{name}.bin").read_bytes()
+    data = (ROOT / "tests" / "fixtures" / f"v{version}-{name}.bin").read_bytes()
     sketch, seen = rs.Sketch.from_bytes(data), blob.read_release(data)
     assert (str(seen.statistic), seen.options.noise) == (statistic, noise)
     assert (seen.options.capacity, seen.exact) == (1024, name.startswith("exact"))
-    rate, _, level = struct.unpack_from("<dQd", data, 32)
+    original = (ROOT / "tests" / "fixtures" / f"v1-{name}.bin").read_bytes()
+    rate, _, level = struct.unpack_from("<dQd", original, 32)
     assert sketch.estimate() == level / rate
-    assert sketch.to_bytes()[:56] == data[:56]
+    assert (blob.read_version(data), blob.read_version(sketch.to_bytes())) == (version, 2)
+    assert contents(sketch.to_bytes()) == contents(data) == contents(original)
 
     def assert_counts(count):
         # Five standard errors: a false-alarm rate below 1 in a million each time.
@@ -98,7 +108,52 @@ def test_version_1_opens_and_updates(name):
     assert not len(sketch._sampler.keys)
 
 
-@pytest.mark.parametrize("gap", [255, 256, 2**16, 2**32, 2**64 - 1])
+EDGES = st.sampled_from([0, 1, 254, 255, 256, 2**16 - 1, 2**32, 2**63 - 1, -(2**63), -1])
+TEXTS = st.builds(lambda n, end: "x" * n + end, st.sampled_from([0, 1, 254, 300]), st.text("\0aé"))
+LEAVES = {
+    pa.null(): st.none(),
+    pa.int64(): EDGES | st.integers(0, 300),
+    pa.uint64(): EDGES.map(lambda n: n % 2**64),
+    pa.date32(): st.integers(-(2**31), 2**31 - 1),
+    pa.time64("ns"): st.integers(0, 86_400 * 10**9),
+    pa.timestamp("ns", "UTC"): EDGES,
+    pa.float32(): st.floats(width=32, allow_nan=False),
+    pa.decimal128(38, 2): st.decimals(-(10**20), 10**20, places=2),
+    pa.large_string(): TEXTS,
+    pa.large_binary(): st.binary(max_size=3),
+}
+TYPES = st.recursive(
+    st.sampled_from(list(LEAVES)),
+    lambda inner: st.lists(inner, min_size=1, max_size=3).map(
+        lambda members: pa.struct(zip("aéc", members, strict=False))
+    ),
+    max_leaves=4,
+)
+
+
+def values_of(key_type):
+    if key_type in LEAVES:
+        return LEAVES[key_type]
+    return st.fixed_dictionaries({f.name: st.none() | values_of(f.type) for f in key_type})
+
+
+@examples(150)
+@given(TYPES.filter(lambda found: found != pa.null()), st.booleans(), st.data())
+def test_any_sample_comes_back(key_type, in_order, data):
+    values = data.draw(st.lists(values_of(key_type), max_size=12))
+    values = sorted(values) if in_order and key_type in LEAVES else values
+    keys = canonical(pa.array(values[:1] + values, key_type))[1:]
+    amount = data.draw(st.sampled_from([st.floats(0, 1e150), st.integers(0, 2**54)]))
+    amounts = np.array([data.draw(amount) for _ in values], float)
+    packed, size, _ = columns.pack(keys, amounts)
+    found, found_amounts = columns.unpack(memoryview(packed), size, True, 12)
+    assert found.equals(keys)
+    assert found_amounts.tolist() == amounts.tolist()
+
+
+@pytest.mark.parametrize(
+    "gap", [254, 255, 256, 2**24, 2**40, 2**48, 2**56, 2**16, 2**32, 2**64 - 1]
+)
 def test_integer_gaps_of_each_width(gap):
     keys = [-(2**63), gap - 2**63]
     assert blob.decode(holding(keys).to_bytes()).keys.to_pylist() == keys
@@ -121,8 +176,10 @@ def test_every_cut_is_refused():
 
 
 def test_foreign_and_newer_values():
-    newer = patched(rs.Sketch().to_bytes(), 4, "<H", 2)
-    for value, message in [("RSQL", "type str"), (b"PK", "not a resettable"), (newer, "Upgrade")]:
+    newer = patched(rs.Sketch().to_bytes(), 4, "<H", 3)
+    flagged = [(patched(rs.Sketch().to_bytes(), 8, "<I", flag), "Upgrade") for flag in (16, 32)]
+    foreign = [("RSQL", "type str"), (b"PK", "not a resettable")]
+    for value, message in [*foreign, (newer, "Upgrade"), *flagged]:
         with pytest.raises(rs.FormatError, match=message):
             rs.Sketch.from_bytes(value)
 
@@ -133,18 +190,18 @@ def test_foreign_and_newer_values():
         (4, "<H", 0),
         (6, "B", 7),
         (7, "B", 3),
-        (8, "<I", 7),
-        (8, "<I", 1),  # A seed, and no flag for it.
+        *((8, "<I", 7 | 1 << bit) for bit in (4, 5, 31)),
+        (8, "<I", 3),  # Sampled, and no step.
         (12, "<I", 1023),
-        (16, "<d", 1.0),
+        (16, "<d", 1025.0),
+        (16, "<d", math.nan),
         (32, "<d", 0.0),
-        (32, "<d", math.inf),
         (40, "<Q", 2**36 + 1),
-        (48, "<d", 1025.0),
         (48, "<d", math.nan),
-        (56, "<Q", 2**30 + 1),
-        (64, "<d", math.nan),
-        (64, "<d", 1e6),
+        (48, "<d", 1e6),
+        (240, "<I", 5),
+        (244, "<I", 0),
+        (244, "<I", 2**30 + 1),
     ],
     ids=str,
 )
@@ -153,119 +210,40 @@ def test_impossible_headers(change):
         blob.read_release(patched(sampled().to_bytes(), *change))
 
 
-def test_counter_memory_that_cancels_only_for_now_is_refused():
-    scales = 4.0 ** (1 - np.array([1, 20]))
-    quick, slow = scales / np.sqrt(np.expm1(scales))
-    data = sampled().to_bytes()
-    for offset, shift in [(64 + 8, -9e8 * slow / quick), (64 + 8 * 20, 9e8)]:
-        data = patched(data, offset, "<d", struct.unpack_from("<d", data, offset)[0] + shift)
-    with pytest.raises(rs.FormatError):
-        rs.Sketch.from_bytes(data)
-
-
-def test_noise_that_stays_above_the_capacity_ends_in_an_error():
-    data = patched(rs.Sketch(capacity=1024, noise="tree").to_bytes(), 40, "<Q", 2**35)
-    sketch = rs.Sketch.from_bytes(sealed(data[:64] + struct.pack("<d", 99)))
-    with pytest.raises(rs.FormatError, match="rate"):
-        sketch.add(np.arange(2000))
-    assert release(sketch).exact
+ONE = "0100000000000000"
+KEYS, AMOUNTS = f"01 02 {ONE} 11 01", f"01 00 {ONE} 11 00 00"
 
 
 @pytest.mark.parametrize(
-    "columns",
+    ("keys", "amounts", "size"),
     [
-        {"key": [1, None], "amount": [1.0, 1.0]},
-        {"key": [1, 2], "amount": [3.0, -1.0]},
-        {"key": [1, 2], "amount": [2.0, math.nan]},
-        {"key": [1, 2], "amount": [1.0, 2.0]},
-        {"key": [1, 2], "amount": [1, 1]},
-        {"key": [1, 2]},
-        {"key": [1, 2], "amount": [1.0, 1.0], "time": [0, 0]},
-        {"key": [[1], [2]], "amount": [1.0, 1.0]},
-        {"key": pa.array([b"a" * 16, b"b" * 16], pa.uuid()), "amount": [1.0, 1.0]},
-        {"key": pa.array(["a", "b"]).dictionary_encode(), "amount": [1.0, 1.0]},
-        {
-            "key": pa.array([b"\xff", b""], "large_binary").view("large_string"),
-            "amount": [1.0, 1.0],
-        },
-        {"key": np.arange(2048), "amount": np.full(2048, 1 / 1024)},
+        (KEYS, AMOUNTS, 33),
+        (KEYS, AMOUNTS, 31),
+        (KEYS, "", 16),
+        (KEYS, f"{AMOUNTS} 00", 32),
+        (KEYS, f"01 00 {ONE} 11 00 01", 32),  # another level
+        (KEYS, f"03 00 {ONE} 11 00 00", 29),  # dates as amounts
+        (KEYS, "01 00 ffffffffffffffff 11 00 04", 32),  # -1 and 3
+        (f"01 06 {ONE} 11 01", AMOUNTS, 32),  # an unknown form
+        (f"10 02 {ONE} 11 01", AMOUNTS, 32),  # an unknown type
+        (f"01 02 {ONE} 10", AMOUNTS, 32),  # no width
+        (f"01 02 {ONE} 12 0100", AMOUNTS, 32),  # narrow above wide
+        (f"01 01 01 {ONE} 11 00", AMOUNTS, 32),  # a NULL key
+        ("00 00", AMOUNTS, 19),
+        ("0f 00 0000", AMOUNTS, 21),  # no members
+        ("0c 02 0100 11 0101 61 62", AMOUNTS, 35),  # the first text shares a byte
+        ("0c 02 0002 11 0101 61 62", AMOUNTS, 36),  # more is shared than there is
+        ("0c 02 0000 11 0101 61 ff", AMOUNTS, 34),  # not UTF-8
+        ("0c 00 88 ffffffffffffffff 0300000000000000 61 62", AMOUNTS, 38),  # lengths that wrap
     ],
 )
-def test_impossible_samples(columns):
-    data = holding([1, 2], 1, "sum", capacity=1024).to_bytes()
-    sound = with_stream(data, arrow_stream({"key": [1, 2], "amount": [1.0, 1.0]}))
-    assert rs.Sketch.from_bytes(sound).estimate() == 2
+def test_impossible_samples(keys, amounts, size):
+    def opened(keys, amounts, size):
+        data = holding([1, 2], 1, "sum").to_bytes()
+        sample = bytes.fromhex(f"02000000 {keys} {amounts}")
+        return rs.Sketch.from_bytes(with_stream(data, sample, size))
+
+    assert opened(KEYS, AMOUNTS, 32).estimate() == 2
+    assert opened("0c 02 0000 11 0101 61 62", AMOUNTS, 34).estimate() == 2
     with pytest.raises(rs.FormatError, match="sample"):
-        rs.Sketch.from_bytes(with_stream(data, arrow_stream(columns)))
-
-
-@pytest.mark.parametrize("codec", ["zstd", "lz4"])
-@pytest.mark.parametrize("version", [pa.ipc.MetadataVersion.V4, pa.ipc.MetadataVersion.V5])
-def test_compressed_buffers_are_refused_before_they_are_allocated(codec, version):
-    stream = arrow_stream({"key": np.arange(777)}, compression=codec, metadata_version=version)
-    honest, huge = struct.pack("<q", 777 * 8), struct.pack("<q", 2**31)
-    assert honest in stream
-    data, pool = holding(np.arange(777)).to_bytes(), pa.default_memory_pool()
-    before = pool.total_bytes_allocated()
-    for forged in (stream, stream.replace(honest, huge)):
-        with pytest.raises(rs.FormatError):
-            rs.Sketch.from_bytes(with_stream(data, forged))
-    assert pool.total_bytes_allocated() - before < 2**24
-
-
-def test_overlapping_buffers_are_refused():
-    members = [pa.array(["x" * 4096], "large_string")] + [pa.array(["y"], "large_string")] * 9
-    data = holding(pa.StructArray.from_arrays(members, list("abcdefghij"))).to_bytes()
-    stream = stream_of(data)
-    for member in range(9):
-        own = struct.pack("<qq", 16 + 4096 + 24 * member + 16, 1)
-        assert own in stream
-        stream = stream.replace(own, struct.pack("<qq", 16, 4096))
-    with pytest.raises(rs.FormatError):
-        rs.Sketch.from_bytes(with_stream(data, stream))
-
-
-def test_a_member_name_that_is_not_text_is_refused():
-    data = holding([{"name": 1}]).to_bytes()
-    with pytest.raises(rs.FormatError):
-        rs.Sketch.from_bytes(with_stream(data, stream_of(data).replace(b"name", b"\xff" * 4)))
-
-
-def test_the_claimed_size_must_be_the_real_one(monkeypatch):
-    monkeypatch.setenv("RESETTABLE_SQL_MAX_EXPANSION", str(2**30))  # so that each claim is read
-    data = holding([1]).to_bytes()
-    bomb = sealed(data[: sample_start(data)] + pa.compress(bytes(2**24), "zstd", asbytes=True))
-    for forged in (bomb, patched(data, 56, "<Q", 2**30)):
-        with pytest.raises(rs.FormatError, match="cannot be decoded"):
-            rs.Sketch.from_bytes(forged)
-
-
-def test_messages_of_the_wrong_kind_are_refused():
-    data = holding([1]).to_bytes()
-    stream = stream_of(data)
-    schema, batch = (m.serialize().to_pybytes() for m in pa.ipc.MessageReader.open_stream(stream))
-    # A message of no kind escapes Arrow's verifier, so its offsets can point anywhere.
-    root = 8 + struct.unpack_from("<I", stream, 8)[0]
-    vtable = root - struct.unpack_from("<i", stream, root)[0]
-    kind, header = struct.unpack_from("<HH", stream, vtable + 6)
-    wild = bytearray(stream)
-    wild[root + kind] = 0
-    table = root + header + struct.unpack_from("<I", stream, root + header)[0]
-    struct.pack_into("<i", wild, table, -(2**31))
-    for forged in (wild, batch + batch, schema + schema, schema):
-        with pytest.raises(rs.FormatError):
-            rs.Sketch.from_bytes(with_stream(data, forged))
-
-
-def test_a_refusal_leaks_no_memory():
-    data = holding([1]).to_bytes()
-    forged = patched(sealed(data[:70] + b"\xff" * 50), 56, "<Q", 2**30)
-    before = pa.total_allocated_bytes()
-    tracemalloc.start()
-    try:
-        for _ in range(10):
-            with pytest.raises(rs.FormatError):
-                rs.Sketch.from_bytes(forged)
-        assert tracemalloc.get_traced_memory()[0] + pa.total_allocated_bytes() - before < 2**20
-    finally:
-        tracemalloc.stop()
+        opened(keys, amounts, size)

@@ -15,7 +15,7 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 import pytest
-from sketch.support import holding, sample_start, sealed, stream_of, with_stream
+from sketch.support import holding, sample_start, sealed, stream_of, version_1, with_stream
 
 import resettable_sql as rs
 from resettable_sql._sketch import blob, mixed
@@ -29,7 +29,7 @@ REAL = [0.0, -1.0, 5e-324, 1e-200, 90.0, 1e9, 1e150, 1e300, 1.7e308, math.inf, m
 
 
 @cache
-def originals():
+def originals(version=2):
     """Sound BLOBs, each with keys of its type."""
     columns = [
         lambda n: np.arange(n) * 3,
@@ -41,8 +41,9 @@ def originals():
         lambda n: mixed.from_values([(i, i + 0.5, str(i), b"x")[i % 4] for i in range(n)]),
     ]
     settings = [("card", "tree", 5), ("sum", "none", 5), ("pow(0.3)", "toeplitz", 1500)]
+    stored = version_1 if version == 1 else rs.Sketch.to_bytes
     return [
-        (holding(keys(n), None, name, capacity=1024, noise=noise, seed=1).to_bytes(), keys(3))
+        (stored(holding(keys(n), None, name, capacity=1024, noise=noise, seed=1)), keys(3))
         for keys in columns
         for name, noise, n in [*settings, ("card", "tree", 1500)]
     ]
@@ -109,15 +110,18 @@ def test_any_raw_change_is_refused():
 
 
 @pytest.mark.parametrize("part", ["body", "stream"])
-def test_changes_under_a_valid_checksum(part):
-    coins, accepted, sound = random.Random(2), 0, originals()
+@pytest.mark.parametrize("version", [1, 2])
+def test_changes_under_a_valid_checksum(version, part):
+    coins, accepted, sound = random.Random(2), 0, originals(version)
     with bounded_memory():
         for _ in range(ROUNDS):
             data, keys = coins.choice(sound)
             if part == "body":
                 changed = sealed(mutated(data[:-4], coins, sample_start(data) + 16))
             else:
-                changed = with_stream(data, mutated(stream_of(data), coins, 700))
+                changed = with_stream(
+                    data, mutated(stream_of(data), coins, {1: 700, 2: 60}[version])
+                )
             accepted += opens(changed, keys)
     assert 0 < accepted < ROUNDS
 

@@ -125,7 +125,7 @@ def test_the_last_step():
 def test_the_size_of_the_sample(monkeypatch):
     sketch = holding(["x" * 1000])
     data = sketch.to_bytes()
-    size = int.from_bytes(data[56:64], "little")
+    size = int.from_bytes(data[28:32], "little")
     monkeypatch.setattr(blob, "MAX_SAMPLE_BYTES", size)
     assert reopened(sketch).estimate() == 1
     monkeypatch.setattr(blob, "MAX_SAMPLE_BYTES", size - 1)

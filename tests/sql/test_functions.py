@@ -92,7 +92,7 @@ def test_describe_and_capacity(db):
         "capacity": 1024,
         "noise": "tree",
         "exact": False,
-        "format_version": 1,
+        "format_version": 2,
     }
     assert db("SELECT robust_capacity(0.1), robust_capacity(0.1, 0.01, 1048576)") == [
         (185_117,) * 2

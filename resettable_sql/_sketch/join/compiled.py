@@ -18,6 +18,7 @@ except ImportError:
 else:
     BUILT = True
 
+BAD_OFFSETS = "The keys are a damaged Arrow array, with bad offsets. Build it again."
 _MOST_KEYS, _MOST_WEIGHTS, _SALT_BYTES = 1 << 30, 2, 24
 
 
@@ -37,7 +38,7 @@ def join(keys: Column, rows: Column, weights: Sequence[Floats | None]) -> tuple[
     columns += [None] * (_MOST_WEIGHTS - len(columns))
     sides = _buffers(keys), _buffers(rows)
     if not _join(*sides, tuple(columns), len(weights), _salt(), places, sums):
-        raise InputError("The keys are a damaged Arrow array, with bad offsets. Build it again.")
+        raise InputError(BAD_OFFSETS)
     return places, sums
 
 

@@ -1,0 +1,1 @@
+"""Many exact sketches at once, as columns with offsets."""

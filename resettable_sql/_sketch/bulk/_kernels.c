@@ -1,0 +1,884 @@
+/* Many exact sketches at once: rows into groups, and groups out of and into their BLOBs.
+ *
+ * See kernels.py for its use, and docs/format.md for the bytes. Nothing here draws a coin or sees a
+ * sampled sketch. What it cannot read it declines, and the Python reader then says what is wrong.
+ */
+
+#include <Python.h>
+
+#include <stdbool.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#error "Words are copied to and from BLOBs as they lie in memory."
+#endif
+
+#define INLINE static inline __attribute__((always_inline))
+
+/* Texts have this many spare bytes after them, so that a short one moves as two words. */
+enum { SLACK = 16 };
+enum { INTEGER = 1, FLOAT = 11, RELATIVE = 2, MOST_SHARED = 255 };
+enum { LEVEL_AT = 16, CHECKSUM = 4, MOST_SIZE = 1 << 30 };
+
+/* Keys and their amounts. As an output, `rows` and `size` are the room that it has. */
+typedef struct {
+    uint8_t *bytes;
+    size_t size;
+    uint64_t *offsets; /* NULL if the keys are integers */
+    double *amounts;   /* NULL if each is 1 */
+    size_t rows;
+} Table;
+
+typedef struct {
+    const uint8_t *at, *end;
+} Span;
+
+INLINE size_t least(size_t left, size_t right) {
+    return left < right ? left : right;
+}
+
+INLINE size_t most(size_t left, size_t right) {
+    return left > right ? left : right;
+}
+
+INLINE uint64_t load(const uint8_t *bytes, size_t width) {
+    uint64_t word = 0;
+    memcpy(&word, bytes, width);
+    return word;
+}
+
+INLINE uint8_t *store(uint8_t *out, uint64_t word, size_t width) {
+    return (uint8_t *)memcpy(out, &word, width) + width;
+}
+
+INLINE unsigned bit_length(uint64_t word) {
+    return word ? 64 - __builtin_clzll(word) : 0;
+}
+
+INLINE int64_t *integers(const Table *table) {
+    return (int64_t *)table->bytes;
+}
+
+INLINE size_t length_at(const Table *table, size_t row) {
+    return table->offsets[row + 1] - table->offsets[row];
+}
+
+INLINE size_t text_between(const Table *table, size_t first, size_t end) {
+    return table->offsets ? table->offsets[end] - table->offsets[first] : 0;
+}
+
+/* Both sides have slack. */
+INLINE void copy_text(uint8_t *out, const uint8_t *text, size_t length) {
+    if (length <= SLACK)
+        memmove(out, text, SLACK);
+    else
+        memmove(out, text, length);
+}
+
+/* Whether these rows exist, and their texts lie within the bytes with `slack` to spare. */
+static bool has_rows(const Table *table, size_t first, size_t end, size_t slack) {
+    if (first > end || end > table->rows)
+        return false;
+    if (!table->offsets)
+        return true;
+    uint64_t signs = table->offsets[end];
+    for (size_t row = first; row < end; row++)
+        signs |= table->offsets[row] | length_at(table, row);
+    return !(signs >> 63) && table->offsets[end] + slack <= table->size;
+}
+
+/* The checksum */
+
+static uint32_t crc_tables[16][256];
+
+static void fill_crc_tables(void) {
+    for (uint32_t byte = 0; byte < 256; byte++) {
+        uint32_t crc = byte;
+        for (int bit = 0; bit < 16 * 8; bit++) {
+            crc = crc >> 1 ^ (crc & 1 ? 0xEDB88320 : 0);
+            if (bit % 8 == 7)
+                crc_tables[bit / 8][byte] = crc;
+        }
+    }
+}
+
+static uint32_t checksum(const uint8_t *at, const uint8_t *end) {
+    uint32_t crc = UINT32_MAX;
+    for (; end - at >= 16; at += 16) {
+        uint32_t first = (uint32_t)load(at, 4) ^ crc;
+        crc = 0;
+#pragma GCC unroll 16
+        for (int i = 15; i >= 0; i--)
+            crc ^= crc_tables[15 - i][i < 4 ? first >> 8 * i & 255 : at[i]];
+    }
+    for (; at < end; at++)
+        crc = crc >> 8 ^ crc_tables[0][(crc ^ *at) & 255];
+    return ~crc;
+}
+
+/* Rows into groups */
+
+/* For each group, rows and bytes of text: how many it has, or where its next ones go. */
+typedef struct {
+    uint64_t row, byte;
+} Place;
+
+static bool tally_rows(const uint32_t *groups, Table rows, Place *counts, size_t count) {
+    if (!has_rows(&rows, 0, rows.rows, 0))
+        return false;
+    for (size_t row = 0; row < rows.rows; row++) {
+        if (groups[row] >= count)
+            return false;
+        counts[groups[row]].row++;
+        if (rows.offsets)
+            counts[groups[row]].byte += length_at(&rows, row);
+    }
+    return true;
+}
+
+/* Exactly `length` bytes, since the next ones may be another group's. */
+INLINE void copy_exactly(uint8_t *out, const uint8_t *text, size_t length) {
+    if (length >= 8 && length <= 16) {
+        memcpy(out, text, 8);
+        memcpy(out + length - 8, text + length - 8, 8);
+    } else {
+        memcpy(out, text, length);
+    }
+}
+
+static bool scatter_rows(const uint32_t *groups, Table rows, Place *next, size_t count, Table out) {
+    if (!has_rows(&rows, 0, rows.rows, 0) || !rows.offsets != !out.offsets)
+        return false;
+    for (size_t row = 0; row < rows.rows; row++) {
+        if (groups[row] >= count || next[groups[row]].row >= out.rows)
+            return false;
+        Place *place = &next[groups[row]];
+        size_t slot = place->row++;
+        if (rows.offsets) {
+            size_t start = place->byte, length = length_at(&rows, row);
+            if (start > out.size || length > out.size - start)
+                return false;
+            place->byte += length;
+            out.offsets[slot] = start;
+            copy_exactly(out.bytes + start, rows.bytes + rows.offsets[row], length);
+            __builtin_prefetch(out.offsets + least(slot + 8, out.rows), 1);
+            __builtin_prefetch(out.bytes + least(start + 64, out.size), 1);
+        } else {
+            integers(&out)[slot] = integers(&rows)[row];
+            __builtin_prefetch(integers(&out) + least(slot + 8, out.rows), 1);
+        }
+        if (out.amounts)
+            out.amounts[slot] = rows.amounts ? rows.amounts[row] : 1.0;
+    }
+    return true;
+}
+
+/* Sorting. It is stable, so that a key's weights add up in the order of their rows. */
+
+enum { FEW = 24, MOST_DIGIT_BITS = 12, MOST_PASSES = 4, TEXT_STEP = 7 };
+
+typedef struct {
+    uint64_t word;
+    uint32_t row;     /* counted from the group's first */
+    uint32_t repeats; /* whether the item before it has the same key */
+} Item;
+
+typedef struct {
+    Item *spare;
+    uint32_t counts[1 << MOST_DIGIT_BITS];
+} Sorter;
+
+static void insertion_sort(Item *items, size_t count) {
+    for (size_t i = 1; i < count; i++) {
+        Item item = items[i];
+        size_t at = i;
+        for (; at && items[at - 1].word > item.word; at--)
+            items[at] = items[at - 1];
+        items[at] = item;
+    }
+}
+
+static uint64_t varying_bits(const Item *items, size_t count) {
+    uint64_t varying = 0;
+    for (size_t i = 1; i < count; i++)
+        varying |= items[i].word ^ items[0].word;
+    return varying;
+}
+
+static void radix_pass(
+    const Item *from, Item *to, size_t count, unsigned shift, unsigned bits, uint32_t *counts
+) {
+    size_t mask = ((size_t)1 << bits) - 1;
+    memset(counts, 0, sizeof *counts << bits);
+    for (size_t i = 0; i < count; i++)
+        counts[from[i].word >> shift & mask]++;
+    for (uint32_t digit = 0, start = 0; digit <= mask; digit++) {
+        uint32_t size = counts[digit];
+        counts[digit] = start;
+        start += size;
+    }
+    for (size_t i = 0; i < count; i++)
+        to[counts[from[i].word >> shift & mask]++] = from[i];
+}
+
+/* Sort by enough of the top bits that vary to leave few ties, and then sort each tie. */
+static void sort_words(Sorter *sorter, Item *items, size_t count) {
+    if (count <= FEW) {
+        insertion_sort(items, count);
+        return;
+    }
+    uint64_t unsorted = varying_bits(items, count);
+    unsigned bits = least(bit_length(count), MOST_DIGIT_BITS), shifts[MOST_PASSES], passes = 0;
+    for (int wanted = bit_length(count) + 5; unsorted && wanted > 0 && passes < MOST_PASSES;) {
+        unsigned shift = shifts[passes++] = most(bit_length(unsorted), bits) - bits;
+        wanted -= __builtin_popcountll(unsorted >> shift);
+        unsorted &= (UINT64_C(1) << shift) - 1;
+    }
+    Item *sides[] = {items, sorter->spare};
+    for (unsigned pass = 0; pass < passes; pass++) {
+        unsigned shift = shifts[passes - 1 - pass];
+        radix_pass(sides[pass % 2], sides[1 - pass % 2], count, shift, bits, sorter->counts);
+    }
+    if (passes % 2)
+        memcpy(items, sorter->spare, count * sizeof *items);
+    unsigned low = bit_length(unsorted);
+    for (size_t first = 0, end = 1; unsorted && first < count; first = end++) {
+        while (end < count && items[end].word >> low == items[first].word >> low)
+            end++;
+        if (end - first > 1)
+            sort_words(sorter, items + first, end - first);
+    }
+}
+
+static void sort_integers(Sorter *sorter, Item *items, const int64_t *keys, size_t count) {
+    int64_t smallest = INT64_MAX;
+    for (size_t i = 0; i < count; i++)
+        smallest = keys[i] < smallest ? keys[i] : smallest;
+    for (size_t i = 0; i < count; i++)
+        items[i] = (Item){(uint64_t)keys[i] - (uint64_t)smallest, (uint32_t)i, false};
+    sort_words(sorter, items, count);
+    for (size_t i = 1; i < count; i++)
+        items[i].repeats = items[i].word == items[i - 1].word;
+}
+
+/* Seven bytes of a text from `depth` on, and then how many it has there: 8 if it goes on. */
+INLINE uint64_t word_of(const uint8_t *bytes, const uint64_t *offsets, size_t depth) {
+    size_t left = least(offsets[1] - offsets[0] - depth, TEXT_STEP + 1);
+    uint64_t word = __builtin_bswap64(load(bytes + offsets[0] + depth, 8));
+    return (word & ~(UINT64_MAX >> 8 * least(left, TEXT_STEP))) | left;
+}
+
+/* The items' texts agree up to `depth`. The largest tie is the next turn of the loop, and not a
+ * call, so that the stack stays shallow. */
+static void sort_texts(
+    Sorter *sorter, Item *items, size_t count, const uint8_t *bytes, const uint64_t *offsets,
+    size_t depth
+) {
+    while (count > 1) {
+        size_t shortest = TEXT_STEP, longest = 0;
+        for (size_t i = 0; i < count; i++) {
+            items[i].word = word_of(bytes, offsets + items[i].row, depth);
+            shortest = least(shortest, items[i].word & 255);
+            longest = most(longest, items[i].word & 255);
+        }
+        size_t common = least((64 - bit_length(varying_bits(items, count))) / 8, shortest);
+        if (common > 1 && longest > TEXT_STEP) {
+            depth += common;
+            continue;
+        }
+        sort_words(sorter, items, count);
+        depth += TEXT_STEP;
+        size_t large_first = 0, large_count = 0;
+        for (size_t first = 0, end = 1; first < count; first = end++) {
+            bool ended = (items[first].word & 255) <= TEXT_STEP;
+            while (end < count && items[end].word == items[first].word)
+                items[end++].repeats = ended;
+            if (!ended && end - first > count / 2)
+                large_first = first, large_count = end - first;
+            else if (!ended && end - first > 1)
+                sort_texts(sorter, items + first, end - first, bytes, offsets, depth);
+        }
+        items += large_first, count = large_count;
+    }
+}
+
+/* Merging a group's rows into its held keys */
+
+INLINE int compare(const Table *left, size_t i, const Table *right, size_t j) {
+    if (!left->offsets)
+        return (integers(left)[i] > integers(right)[j]) - (integers(left)[i] < integers(right)[j]);
+    size_t a = length_at(left, i), b = length_at(right, j);
+    const uint8_t *text = left->bytes + left->offsets[i];
+    int order = memcmp(text, right->bytes + right->offsets[j], least(a, b));
+    return order ? order : (a > b) - (a < b);
+}
+
+/* The first held key from `first` on that is not below the row's. It is usually near. */
+INLINE size_t place_of(const Table *held, size_t first, size_t end, const Table *rows, size_t row) {
+    size_t step = 1;
+    for (; first + step <= end && compare(held, first + step - 1, rows, row) < 0; step *= 2)
+        first += step;
+    for (end = least(end, first + step - 1); first < end;) {
+        size_t middle = first + (end - first) / 2;
+        if (compare(held, middle, rows, row) < 0)
+            first = middle + 1;
+        else
+            end = middle;
+    }
+    return first;
+}
+
+INLINE size_t append_keys(const Table *out, size_t at, const Table *from, size_t first, size_t count) {
+    if (!out->offsets) {
+        memcpy(integers(out) + at, integers(from) + first, count * 8);
+        return at + count;
+    }
+    uint64_t start = out->offsets[at], origin = from->offsets[first];
+    copy_text(out->bytes + start, from->bytes + origin, text_between(from, first, first + count));
+    for (size_t i = 1; i <= count; i++)
+        out->offsets[at + i] = from->offsets[first + i] - origin + start;
+    return at + count;
+}
+
+INLINE size_t append_held(const Table *out, size_t at, const Table *held, size_t first, size_t end) {
+    if (out->amounts)
+        memcpy(out->amounts + at, held->amounts + first, (end - first) * 8);
+    return append_keys(out, at, held, first, end - first);
+}
+
+/* Returns where the output ends. The items are the sorted rows, which start at `base`. */
+INLINE size_t merge_group(
+    Table held, size_t next, size_t end, Table rows, size_t base, const Item *items, size_t count,
+    Table out, size_t at
+) {
+    for (size_t i = 0; i < count;) {
+        size_t row = base + items[i].row;
+        double amount = 0;
+        do
+            amount += rows.amounts ? rows.amounts[base + items[i].row] : 1.0;
+        while (++i < count && items[i].repeats);
+        if (next < end) {
+            size_t place = place_of(&held, next, end, &rows, row);
+            if (place > next)
+                at = append_held(&out, at, &held, next, place);
+            next = place + (place < end && !compare(&held, place, &rows, row));
+            if (next > place && out.amounts)
+                amount += held.amounts[place];
+        }
+        if (out.amounts)
+            out.amounts[at] = amount;
+        at = append_keys(&out, at, &rows, row, 1);
+    }
+    return append_held(&out, at, &held, next, end);
+}
+
+/* Group g holds the keys from starts[g], and gains the rows from spans[2g] to spans[2g + 1]. */
+static bool merge_groups(
+    Table held, const uint64_t *starts, Table rows, const uint64_t *spans, size_t groups, Table out,
+    uint64_t *out_starts, Sorter *sorter, Item *items
+) {
+    size_t at = out_starts[0] = 0;
+    if (out.offsets)
+        out.offsets[0] = 0;
+    for (size_t g = 0; g < groups; g++) {
+        size_t next = starts[g], end = starts[g + 1], base = spans[2 * g], last = spans[2 * g + 1];
+        if (!has_rows(&held, next, end, SLACK) || !has_rows(&rows, base, last, SLACK))
+            return false;
+        size_t count = last - base;
+        size_t text = text_between(&held, next, end) + text_between(&rows, base, last);
+        if (at + end - next + count > out.rows)
+            return false;
+        if (rows.offsets) {
+            if (out.offsets[at] + text + SLACK > out.size)
+                return false;
+            for (size_t i = 0; i < count; i++)
+                items[i] = (Item){0, (uint32_t)i, false};
+            sort_texts(sorter, items, count, rows.bytes, rows.offsets + base, 0);
+            at = merge_group(held, next, end, rows, base, items, count, out, at);
+        } else {
+            sort_integers(sorter, items, integers(&rows) + base, count);
+            held.offsets = out.offsets = NULL; /* as they are, but now the compiler knows */
+            at = merge_group(held, next, end, rows, base, items, count, out, at);
+        }
+        out_starts[g + 1] = at;
+    }
+    return true;
+}
+
+/* Writing BLOBs. The output has slack, so each number is stored as a whole word. */
+
+INLINE uint64_t all_ones(size_t width) {
+    return UINT64_MAX >> (64 - 8 * width);
+}
+
+static uint8_t *write_numbers(uint8_t *out, const uint64_t *numbers, size_t count) {
+    uint64_t any = 1;
+    for (size_t i = 0; i < count; i++)
+        any |= numbers[i];
+    size_t wide = (bit_length(any) + 7) / 8, narrow = wide, best = count * wide;
+    for (size_t width = wide - 1; width; width--) {
+        size_t overflowing = 0;
+        for (size_t i = 0; i < count; i++)
+            overflowing += numbers[i] >= all_ones(width);
+        if (count * width + overflowing * wide < best)
+            narrow = width, best = count * width + overflowing * wide;
+        if (overflowing * wide >= best)
+            break;
+    }
+    *out++ = (uint8_t)(wide << 4 | narrow);
+    uint64_t escape = all_ones(narrow);
+    for (size_t i = 0; i < count; i++, out += narrow)
+        store(out, least(numbers[i], escape), 8);
+    for (size_t i = 0; narrow < wide && i < count; i++) {
+        store(out, numbers[i], 8);
+        out += numbers[i] >= escape ? wide : 0;
+    }
+    return out;
+}
+
+static uint8_t *write_integers(uint8_t *out, const uint64_t *keys, size_t count, uint64_t *scratch) {
+    for (size_t i = 1; i < count; i++)
+        scratch[i - 1] = keys[i] - keys[i - 1];
+    return write_numbers(store(out, keys[0], 8), scratch, count - 1);
+}
+
+static uint8_t *write_texts(
+    uint8_t *out, const uint8_t *bytes, const uint64_t *offsets, size_t count, uint64_t *scratch
+) {
+    for (size_t i = 0, before = 0; i < count; i++) {
+        size_t length = offsets[i + 1] - offsets[i], shared = 0;
+        size_t limit = least(least(length, before), MOST_SHARED);
+        const uint8_t *text = bytes + offsets[i];
+        for (; shared < limit; shared += 8) {
+            uint64_t difference = load(text + shared, 8) ^ load(text - before + shared, 8);
+            if (difference) {
+                shared += __builtin_ctzll(difference) / 8;
+                break;
+            }
+        }
+        out[i] = (uint8_t)least(shared, limit);
+        scratch[i] = length - out[i];
+        before = length;
+    }
+    out = write_numbers(out + count, scratch, count);
+    for (size_t i = 0; i < count; out += scratch[i++])
+        copy_text(out, bytes + offsets[i + 1] - scratch[i], scratch[i]);
+    return out;
+}
+
+static uint8_t *write_amounts(uint8_t *out, const double *amounts, size_t count, uint64_t *scratch) {
+    uint64_t base = UINT64_MAX;
+    for (size_t i = 0; i < count; i++) {
+        double amount = amounts[i];
+        if (!(amount >= 0 && amount <= 0x1p53 && amount == (double)(int64_t)amount))
+            return (uint8_t *)memcpy(store(out, FLOAT, 2), amounts, count * 8) + count * 8;
+        base = least(base, scratch[i] = (int64_t)amount);
+    }
+    out = store(out, INTEGER, 2);
+    for (size_t i = 0; i < count; i++)
+        scratch[i] -= base;
+    return count ? write_numbers(store(out, base, 8), scratch, count) : out;
+}
+
+INLINE size_t size_of(const Table *table, size_t first, size_t end, size_t length) {
+    return most((end - first) * (table->amounts ? 16 : 8) + text_between(table, first, end), length);
+}
+
+/* No BLOB takes more than its header, its text, and these. */
+enum { BLOB_ROOM = 64, ROW_ROOM = 17 };
+
+static uint8_t *write_blob(
+    uint8_t *blob, Span header, double level, unsigned type, const Table *table, size_t first,
+    size_t end, uint64_t *scratch
+) {
+    size_t count = end - first, header_size = header.end - header.at;
+    memcpy(blob, header.at, header_size);
+    memcpy(blob + LEVEL_AT, &level, 8);
+    uint8_t *sample = blob + header_size + 8;
+    uint8_t *out = store(store(sample, count, 4), type | RELATIVE << 8, 2);
+    if (count && table->offsets)
+        out = write_texts(out, table->bytes, table->offsets + first, count, scratch);
+    else if (count)
+        out = write_integers(out, (uint64_t *)table->bytes + first, count, scratch);
+    if (table->amounts)
+        out = write_amounts(out, table->amounts + first, count, scratch);
+    store(store(sample - 8, out - sample, 4), size_of(table, first, end, out - sample), 4);
+    return store(out, checksum(blob, out), CHECKSUM);
+}
+
+/* Reading BLOBs, whose bytes may be anything */
+
+/* What a BLOB claims. The type is 0 if it has no sample, and DECLINED if it is not for us. */
+typedef struct {
+    int64_t type, rows, size;
+    double level;
+} Claim;
+
+enum { DECLINED = -1 };
+
+static Claim claim_of(Span blob, Span header) {
+    Claim claim = {.type = DECLINED};
+    size_t total = blob.end - blob.at, fixed = header.end - header.at, after = LEVEL_AT + 8;
+    if (total < fixed + 8 + CHECKSUM || memcmp(blob.at, header.at, LEVEL_AT)
+        || memcmp(blob.at + after, header.at + after, fixed - after))
+        return claim;
+    size_t length = load(blob.at + fixed, 4), size = load(blob.at + fixed + 4, 4);
+    const uint8_t *sample = blob.at + fixed + 8;
+    if (length != total - fixed - 8 - CHECKSUM || size > least(MOST_SIZE, 256 * length))
+        return claim;
+    if (!length)
+        claim.type = 0;
+    else if (length >= 6 && sample[4] && sample[5] == RELATIVE && load(sample, 4) <= length)
+        claim = (Claim){sample[4], load(sample, 4), size, 0};
+    memcpy(&claim.level, blob.at + LEVEL_AT, 8);
+    return claim;
+}
+
+INLINE const uint8_t *take(Span *span, size_t size) {
+    if (size > (size_t)(span->end - span->at))
+        return NULL;
+    span->at += size;
+    return span->at - size;
+}
+
+INLINE uint64_t number_at(const uint8_t *at, const uint8_t *end, size_t width) {
+    return end - at >= 8 ? load(at, 8) & all_ones(width) : load(at, width);
+}
+
+static bool read_numbers(Span *span, uint64_t *numbers, size_t count) {
+    const uint8_t *widths = take(span, 1), *end = span->end, *at;
+    size_t narrow = widths ? *widths & 15 : 0, wide = widths ? *widths >> 4 : 0;
+    if (!narrow || narrow > wide || wide > 8 || !(at = take(span, count * narrow)))
+        return false;
+    const uint8_t *overflow = span->at;
+    for (size_t i = 0; i < count; i++, at += narrow) {
+        numbers[i] = number_at(at, end, narrow);
+        if (numbers[i] == all_ones(narrow) && narrow < wide) {
+            if ((size_t)(end - overflow) < wide)
+                return false;
+            numbers[i] = number_at(overflow, end, wide);
+            overflow += wide;
+        }
+    }
+    span->at = overflow;
+    return true;
+}
+
+static bool read_integers(Span *span, uint64_t *keys, size_t count) {
+    const uint8_t *base = take(span, 8);
+    if (!base || !read_numbers(span, keys + 1, count - 1))
+        return false;
+    bool rising = true;
+    uint64_t key = keys[0] = load(base, 8);
+    for (size_t i = 1; i < count; i++) {
+        rising &= (int64_t)(key + keys[i]) > (int64_t)key;
+        keys[i] = key += keys[i];
+    }
+    return rising;
+}
+
+static bool read_texts(Span *span, Table out, size_t first, size_t count) {
+    const uint8_t *shared = take(span, count);
+    /* Each offset holds the length of its text's own part, until that text is read. */
+    uint64_t *offsets = out.offsets + first;
+    if (!shared || !read_numbers(span, offsets + 1, count))
+        return false;
+    Span rest = *span;
+    for (size_t i = 0, start = offsets[0], before = 0; i < count; i++) {
+        size_t own = offsets[i + 1], common = shared[i];
+        const uint8_t *part = take(&rest, own);
+        if (!part || common > before || start + common + own + SLACK > out.size)
+            return false;
+        uint8_t *text = out.bytes + start;
+        const uint8_t *previous = text - before;
+        bool plainly_above = own && (common == before || *part > previous[common]);
+        copy_text(text, previous, common);
+        if (rest.end - part >= SLACK)
+            copy_text(text + common, part, own);
+        else
+            memcpy(text + common, part, own);
+        offsets[i + 1] = start += before = common + own;
+        if (i && !plainly_above && compare(&out, first + i - 1, &out, first + i) >= 0)
+            return false;
+    }
+    *span = rest;
+    return true;
+}
+
+static bool read_amounts(Span *span, double *amounts, size_t count, uint64_t *scratch) {
+    const uint8_t *kind = take(span, 2), *at;
+    if (kind && load(kind, 2) == FLOAT)
+        return (at = take(span, count * 8)) && (memcpy(amounts, at, count * 8), true);
+    if (!kind || load(kind, 2) != INTEGER)
+        return false;
+    if (!count)
+        return true;
+    if (!(at = take(span, 8)) || !read_numbers(span, scratch, count))
+        return false;
+    for (size_t i = 0; i < count; i++)
+        amounts[i] = (double)(int64_t)(load(at, 8) + scratch[i]);
+    return true;
+}
+
+static bool read_blobs(
+    const Span *blobs, size_t count, Span header, int type, Table out, uint64_t *scratch
+) {
+    if (out.offsets)
+        out.offsets[0] = 0;
+    for (size_t b = 0, at = 0; b < count; b++) {
+        Claim claim = claim_of(blobs[b], header);
+        size_t rows = claim.rows;
+        if ((claim.type && claim.type != type) || rows > out.rows - at)
+            return false;
+        const uint8_t *end = blobs[b].end - CHECKSUM;
+        if (checksum(blobs[b].at, end) != load(end, CHECKSUM))
+            return false;
+        if (!claim.type)
+            continue;
+        const uint8_t *sample = blobs[b].at + (header.end - header.at) + 8;
+        Span span = {sample + 6, end};
+        if (rows && out.offsets && !read_texts(&span, out, at, rows))
+            return false;
+        if (rows && !out.offsets && !read_integers(&span, (uint64_t *)out.bytes + at, rows))
+            return false;
+        if (out.amounts && !read_amounts(&span, out.amounts + at, rows, scratch))
+            return false;
+        if (span.at != end || (size_t)claim.size != size_of(&out, at, at + rows, end - sample))
+            return false;
+        at += rows;
+    }
+    return true;
+}
+
+/* The Python functions. Each borrows its arguments' memory, and works without the GIL. */
+
+typedef struct {
+    Py_buffer views[16];
+    size_t view_count;
+    void *blocks[4];
+    size_t block_count;
+} Loans;
+
+static void *refuse(void) {
+    if (!PyErr_Occurred())
+        PyErr_SetString(PyExc_ValueError, "The buffers do not agree.");
+    return NULL;
+}
+
+/* An array of at least `count` items, whose real number goes to `found`. */
+static void *borrow(
+    Loans *loans, PyObject *array, size_t item, size_t count, size_t *found, int flags
+) {
+    Py_buffer *view = &loans->views[loans->view_count];
+    if (PyErr_Occurred() || PyObject_GetBuffer(array, view, flags))
+        return NULL;
+    loans->view_count++;
+    if (!view->buf || (size_t)view->len / item < count || (uintptr_t)view->buf % least(item, 8))
+        return refuse();
+    if (found)
+        *found = view->len / item;
+    return view->buf;
+}
+
+static void *allocate(Loans *loans, size_t size) {
+    void *block = PyErr_Occurred() ? NULL : malloc(size + SLACK);
+    if (!block && !PyErr_Occurred())
+        PyErr_NoMemory();
+    return loans->blocks[loans->block_count++] = block;
+}
+
+static PyObject *repay(Loans *loans, PyObject *result) {
+    while (loans->view_count)
+        PyBuffer_Release(&loans->views[--loans->view_count]);
+    while (loans->block_count)
+        free(loans->blocks[--loans->block_count]);
+    return result;
+}
+
+static Table borrow_table(Loans *loans, PyObject *parts, int flags) {
+    Table table = {0};
+    PyObject *keys, *offsets, *amounts;
+    if (PyErr_Occurred() || !PyArg_ParseTuple(parts, "OOO", &keys, &offsets, &amounts))
+        return table;
+    if (offsets == Py_None) {
+        table.bytes = borrow(loans, keys, 8, 0, &table.rows, flags);
+    } else {
+        table.bytes = borrow(loans, keys, 1, 0, &table.size, flags);
+        table.offsets = borrow(loans, offsets, 8, 1, &table.rows, flags);
+        table.rows--;
+    }
+    if (amounts != Py_None)
+        table.amounts = borrow(loans, amounts, 8, table.rows, NULL, flags);
+    return table;
+}
+
+/* Bytes and tuples cannot change, so their memory stays put without the GIL. */
+static Span span_of(PyObject *bytes, Py_ssize_t least_size) {
+    char *at;
+    Py_ssize_t size;
+    if (PyErr_Occurred() || PyBytes_AsStringAndSize(bytes, &at, &size) || size < least_size)
+        return (Span){refuse(), NULL};
+    return (Span){(uint8_t *)at, (uint8_t *)at + size};
+}
+
+/* SQLite can hold anything in a column of BLOBs. What is not one is empty here, and so declined. */
+static Span *spans_of(Loans *loans, PyObject *blobs, size_t count) {
+    Span *spans = allocate(loans, count * sizeof *spans);
+    for (size_t b = 0; spans && b < count; b++) {
+        PyObject *blob = PyTuple_GetItem(blobs, b);
+        spans[b] = PyBytes_Check(blob) ? span_of(blob, 0) : (Span){(uint8_t *)spans, (uint8_t *)spans};
+    }
+    return spans;
+}
+
+#define WITHOUT_GIL(statement) Py_BEGIN_ALLOW_THREADS statement; Py_END_ALLOW_THREADS
+
+static PyObject *scatter(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *groups_in, *rows_in, *places_in, *out_in;
+    if (!PyArg_ParseTuple(arguments, "OOOO", &groups_in, &rows_in, &places_in, &out_in))
+        return NULL;
+    Loans loans = {0};
+    size_t count = 0;
+    Table rows = borrow_table(&loans, rows_in, PyBUF_SIMPLE), out = {0};
+    const uint32_t *groups = borrow(&loans, groups_in, 4, rows.rows, NULL, PyBUF_SIMPLE);
+    Place *places = borrow(&loans, places_in, sizeof(Place), 0, &count, PyBUF_WRITABLE);
+    if (out_in != Py_None)
+        out = borrow_table(&loans, out_in, PyBUF_WRITABLE);
+    if (PyErr_Occurred())
+        return repay(&loans, NULL);
+    bool sound;
+    WITHOUT_GIL(sound = out.bytes ? scatter_rows(groups, rows, places, count, out)
+                                  : tally_rows(groups, rows, places, count))
+    return repay(&loans, PyBool_FromLong(sound));
+}
+
+/* The most rows in any span, or more than any group has if one is out of order. */
+static size_t widest(const uint64_t *spans, size_t count) {
+    size_t rows = 0;
+    for (size_t g = 0; spans && g < count; g++)
+        rows = most(rows, spans[2 * g + 1] - spans[2 * g]);
+    return rows;
+}
+
+static PyObject *merge(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *held_in, *starts_in, *rows_in, *spans_in, *out_in, *out_starts_in;
+    if (!PyArg_ParseTuple(
+            arguments, "OOOOOO", &held_in, &starts_in, &rows_in, &spans_in, &out_in, &out_starts_in
+        ))
+        return NULL;
+    Loans loans = {0};
+    size_t groups = 0;
+    Table held = borrow_table(&loans, held_in, PyBUF_SIMPLE);
+    Table rows = borrow_table(&loans, rows_in, PyBUF_SIMPLE);
+    Table out = borrow_table(&loans, out_in, PyBUF_WRITABLE);
+    const uint64_t *spans = borrow(&loans, spans_in, 16, 0, &groups, PyBUF_SIMPLE);
+    const uint64_t *starts = borrow(&loans, starts_in, 8, groups + 1, NULL, PyBUF_SIMPLE);
+    uint64_t *out_starts = borrow(&loans, out_starts_in, 8, groups + 1, NULL, PyBUF_WRITABLE);
+    size_t count = widest(spans, groups);
+    if (count > MOST_SIZE || !held.offsets != !rows.offsets || !held.offsets != !out.offsets
+        || !held.amounts != !out.amounts)
+        refuse();
+    Item *items = allocate(&loans, 2 * count * sizeof *items);
+    Sorter *sorter = allocate(&loans, sizeof *sorter);
+    if (PyErr_Occurred())
+        return repay(&loans, NULL);
+    sorter->spare = items + count;
+    bool sound;
+    WITHOUT_GIL(
+        sound = merge_groups(held, starts, rows, spans, groups, out, out_starts, sorter, items)
+    )
+    return repay(&loans, sound ? Py_NewRef(Py_None) : refuse());
+}
+
+static PyObject *pack(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *table_in, *spans_in, *levels_in, *header_in;
+    unsigned char type;
+    if (!PyArg_ParseTuple(arguments, "OOOSb", &table_in, &spans_in, &levels_in, &header_in, &type))
+        return NULL;
+    Loans loans = {0};
+    size_t count = 0, room = 0;
+    Table table = borrow_table(&loans, table_in, PyBUF_SIMPLE);
+    const uint64_t *spans = borrow(&loans, spans_in, 16, 0, &count, PyBUF_SIMPLE);
+    const double *levels = borrow(&loans, levels_in, 8, count, NULL, PyBUF_SIMPLE);
+    Span header = span_of(header_in, LEVEL_AT + 8);
+    if (PyErr_Occurred())
+        return repay(&loans, NULL);
+    bool sound = true;
+    Py_BEGIN_ALLOW_THREADS
+    for (const uint64_t *span = spans; sound && span < spans + 2 * count; span += 2)
+        if ((sound = has_rows(&table, span[0], span[1], SLACK)))
+            room += (header.end - header.at) + BLOB_ROOM + ROW_ROOM * (span[1] - span[0])
+                    + text_between(&table, span[0], span[1]);
+    Py_END_ALLOW_THREADS
+    if (!sound)
+        return repay(&loans, refuse());
+    uint64_t *scratch = allocate(&loans, 8 * widest(spans, count));
+    uint8_t **ends = allocate(&loans, (count + 1) * sizeof *ends), *out = allocate(&loans, room);
+    if (PyErr_Occurred())
+        return repay(&loans, NULL);
+    ends[0] = out;
+    Py_BEGIN_ALLOW_THREADS
+    for (size_t b = 0; b < count; b++)
+        ends[b + 1] = write_blob(
+            ends[b], header, levels[b], type, &table, spans[2 * b], spans[2 * b + 1], scratch
+        );
+    Py_END_ALLOW_THREADS
+    PyObject *blobs = PyList_New(count);
+    for (size_t b = 0; blobs && b < count; b++) {
+        PyObject *blob = PyBytes_FromStringAndSize((char *)ends[b], ends[b + 1] - ends[b]);
+        if (!blob || PyList_SetItem(blobs, b, blob))
+            Py_CLEAR(blobs);
+    }
+    return repay(&loans, blobs);
+}
+
+static PyObject *survey(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *blobs_in, *header_in, *claims_in;
+    if (!PyArg_ParseTuple(arguments, "O!SO", &PyTuple_Type, &blobs_in, &header_in, &claims_in))
+        return NULL;
+    Loans loans = {0};
+    size_t count = PyTuple_Size(blobs_in);
+    Span header = span_of(header_in, LEVEL_AT + 8), *blobs = spans_of(&loans, blobs_in, count);
+    Claim *claims = borrow(&loans, claims_in, sizeof(Claim), count, NULL, PyBUF_WRITABLE);
+    if (PyErr_Occurred())
+        return repay(&loans, NULL);
+    for (size_t b = 0; b < count; b++)
+        claims[b] = claim_of(blobs[b], header);
+    return repay(&loans, Py_NewRef(Py_None));
+}
+
+static PyObject *unpack(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *blobs_in, *header_in, *out_in;
+    unsigned char type;
+    if (!PyArg_ParseTuple(arguments, "O!SbO", &PyTuple_Type, &blobs_in, &header_in, &type, &out_in))
+        return NULL;
+    Loans loans = {0};
+    size_t count = PyTuple_Size(blobs_in);
+    Span header = span_of(header_in, LEVEL_AT + 8), *blobs = spans_of(&loans, blobs_in, count);
+    Table out = borrow_table(&loans, out_in, PyBUF_WRITABLE);
+    uint64_t *scratch = allocate(&loans, out.amounts ? 8 * out.rows : 0);
+    if (PyErr_Occurred())
+        return repay(&loans, NULL);
+    bool sound;
+    WITHOUT_GIL(sound = read_blobs(blobs, count, header, type, out, scratch))
+    return repay(&loans, PyBool_FromLong(sound));
+}
+
+static PyMethodDef methods[] = {
+    {"scatter", scatter, METH_VARARGS, NULL}, {"merge", merge, METH_VARARGS, NULL},
+    {"pack", pack, METH_VARARGS, NULL},       {"survey", survey, METH_VARARGS, NULL},
+    {"unpack", unpack, METH_VARARGS, NULL},   {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT,
+    .m_name = "_kernels",
+    .m_methods = methods,
+};
+
+PyMODINIT_FUNC PyInit__kernels(void) {
+    fill_crc_tables();
+    return PyModuleDef_Init(&definition);
+}

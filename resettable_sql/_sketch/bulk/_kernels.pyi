@@ -1,0 +1,16 @@
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+_Array: TypeAlias = NDArray[Any]
+_Table: TypeAlias = tuple[_Array, _Array | None, _Array | None]
+
+def scatter(groups: _Array, rows: _Table, places: _Array, out: _Table | None, /) -> bool: ...
+def merge(
+    held: _Table, starts: _Array, rows: _Table, spans: _Array, out: _Table, out_starts: _Array, /
+) -> None: ...
+def pack(
+    table: _Table, spans: _Array, levels: _Array, header: bytes, type_code: int, /
+) -> list[bytes]: ...
+def survey(blobs: tuple[object, ...], header: bytes, claims: _Array, /) -> None: ...
+def unpack(blobs: tuple[object, ...], header: bytes, type_code: int, out: _Table, /) -> bool: ...

@@ -1,0 +1,240 @@
+"""One sketch for each of many groups.
+
+A *plain* sketch is exact, has never taken a step, and has integer, text or BLOB keys. Plain
+sketches stay BLOBs, and the C module updates them together. Any other, and any that an update
+would take beyond its capacity, is opened as a `Sampler`, which alone draws coins. Both ways give
+the same bytes, and which one a group takes follows from its input alone.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ...errors import FormatError
+from .. import blob
+from ..arrays import Column, ColumnType, Floats, Indices, Mask
+from ..columns import TYPES
+from ..counters import Counter
+from ..envelope import refuse_sketches
+from ..options import Options
+from ..release import Release
+from ..sampler import EXACT_CHUNK, Sampler
+from ..statistics import Statistic
+from . import kernels
+from .kernels import Entries, spans_of, starts_of
+from .partition import Partition
+
+# Groups are worked on about this many bytes of keys at a time, which stay in the cache.
+_SLICE_BYTES = 1 << 20
+# A larger sample is left to the sampler, which refuses one that outgrows the format.
+_MOST_BYTES = blob.MAX_SAMPLE_BYTES // 4
+
+
+class Held(NamedTuple):
+    """The keys of some groups, one group after another."""
+
+    groups: Indices
+    sizes: Indices
+    keys: Column
+    sampled: Release | None = None  # if so, there is one group
+
+
+class Bank:
+    """Groups are numbered from 0 as they join. Methods take them in rising order."""
+
+    def __init__(self, statistic: Statistic, options: Options) -> None:
+        self.statistic, self._options = statistic, options
+        empty = Sampler.empty(statistic, options)
+        self._header, self._empty = blob.header(empty), blob.encode(empty)
+        self._blobs: NDArray[np.object_] = np.empty(0, object)
+        # The level of each BLOB that was written here, and NaN for the rest.
+        self._levels: Floats = np.empty(0)
+        self._open: dict[int, Sampler] = {}
+        self._first_counters: dict[int, Counter] = {}
+
+    def extend(self, blobs: Sequence[object]) -> None:
+        """Take in stored sketches. A damaged one raises an error only when it is used."""
+        self._blobs = np.concatenate([self._blobs, np.fromiter(blobs, object, len(blobs))])
+        self._levels = np.concatenate([self._levels, np.full(len(blobs), np.nan)])
+
+    def extend_empty(self, count: int) -> None:
+        self.extend([self._empty] * count)
+        self._levels[len(self._levels) - count :] = 0
+
+    def sampler(self, group: int) -> Sampler:
+        """The group's sketch, to be updated in place."""
+        if group not in self._open:
+            self._opened(group, blob.decode(self._blobs[group]))
+        return self._open[group]
+
+    def _opened(self, group: int, sampler: Sampler) -> None:
+        self._open[group], self._blobs[group], self._levels[group] = sampler, None, np.nan
+        self._first_counters.setdefault(group, sampler.counter)
+
+    def _claims(self, groups: Indices) -> NDArray[Any]:
+        return kernels.claims(self._blobs[groups].tolist(), self._header)
+
+    # Updates
+
+    def clear(self, groups: Indices) -> None:
+        """Empty the sketches, and keep their counters. A damaged one starts anew."""
+        counters = {}
+        for group in groups[self._claims(groups)["type"] == kernels.DECLINED].tolist():
+            with suppress(FormatError):
+                held = self._open.pop(group, None)
+                counters[group] = held.counter if held else blob.read_counter(self._blobs[group])
+        self._store(groups, [self._empty] * len(groups), np.zeros(len(groups)))
+        for group, counter in counters.items():
+            if counter.step:
+                self._opened(group, Sampler(self.statistic, self._options, counter))
+
+    def add(self, groups: Indices, partition: Partition) -> None:
+        """Give each of the groups its rows, even if it has none."""
+        refuse_sketches(partition.rows.keys)
+        if partition.entries is not None:
+            groups = self._add_to_plain(groups, partition, partition.entries)
+        for group in groups.tolist():
+            self.sampler(group).add(partition.rows_of(group))
+
+    def _add_to_plain(self, groups: Indices, partition: Partition, rows: Entries) -> Indices:
+        """Returns the groups that are left."""
+        key_type, claims = partition.rows.keys.type, self._claims(groups)
+        spans = spans_of(partition.starts)[groups]
+        counts = spans[:, 1] - spans[:, 0]
+        sizes = claims["size"] + 8 * counts + rows.text_in(spans)
+        typed = claims["type"] == TYPES.index(key_type)
+        untyped = claims["type"] == kernels.UNTYPED
+        # A longer input goes in chunks, and so would round its sums otherwise.
+        done = (typed | untyped) & (counts <= EXACT_CHUNK) & (sizes <= _MOST_BYTES)
+        if partition.loose:
+            done &= typed | (counts > 0)
+
+        def add(some: Indices) -> None:
+            if (held := self._unpacked(groups[some], claims[some], key_type)) is None:
+                done[some] = False
+                return
+            entries, starts = kernels.merged(*held, rows, spans[some], key_type)
+            done[some] = fits = np.diff(starts) <= self._options.capacity
+            self._pack(groups[some], entries, starts, fits, key_type)
+
+        kernels.on_all_cores(add, _sliced(np.flatnonzero(done), sizes))
+        return groups.compress(~done)
+
+    def reset(self, groups: Indices, matches: Sequence[Mask]) -> None:
+        """Reset the keys that match, in the order of `held`. Each sampled group takes a step."""
+        done = np.zeros(len(groups), np.bool_)
+
+        def reset(some: Indices, claims: NDArray[Any], key_type: ColumnType) -> None:
+            if (held := self._unpacked(groups[some], claims, key_type)) is None:
+                return
+            entries, starts = held
+            kept = np.flatnonzero(~np.concatenate([matches[place] for place in some.tolist()]))
+            keys = entries.column(key_type, int(starts[-1])).take(kept)
+            rest = Entries.of(keys, None if entries.amounts is None else entries.amounts[kept])
+            typed = claims["type"] != kernels.UNTYPED
+            self._pack(groups[some], rest.with_slack(), kept.searchsorted(starts), typed, key_type)
+            done[some] = True
+
+        self._on_plain(reset, groups)
+        for place in np.flatnonzero(~done).tolist():
+            self.sampler(int(groups[place])).reset_where(lambda _: matches[place])  # noqa: B023
+
+    # Plain sketches
+
+    def _on_plain(
+        self, work: Callable[[Indices, NDArray[Any], ColumnType], None], groups: Indices
+    ) -> None:
+        """Call `work` with places among the groups, their claims and their one type of key."""
+        claims = self._claims(groups)
+        codes = np.where(claims["type"] == kernels.UNTYPED, TYPES.index(pa.int64()), claims["type"])
+        tasks = [
+            (some, claims[some], key_type)
+            for key_type in kernels.KEY_TYPES
+            for some in _sliced(np.flatnonzero(codes == TYPES.index(key_type)), claims["size"])
+        ]
+        kernels.on_all_cores(lambda task: work(*task), tasks)
+
+    def _unpacked(
+        self, groups: Indices, claims: NDArray[Any], key_type: ColumnType
+    ) -> tuple[Entries, Indices] | None:
+        """The groups' keys and where each group starts, or None if any of them is unsound."""
+        if claims["rows"].max() > self._options.capacity:
+            return None
+        starts = starts_of(claims["rows"])
+        rows, text = int(starts[-1]), int(claims["size"].sum())
+        entries = Entries.room(key_type, rows, text, self.statistic.weighted)
+        if not kernels.unpack(self._blobs[groups].tolist(), self._header, key_type, entries):
+            return None
+        amounts = np.empty(0) if entries.amounts is None else entries.amounts
+        if not (amounts.min(initial=0) >= 0 and amounts.max(initial=0) <= blob.MAX_AMOUNT):
+            return None
+        totals = self._totals(entries, starts)
+        agree = np.abs(totals - claims["level"]) <= totals * (blob.LEVEL_TOLERANCE / 2)
+        return (entries, starts) if agree.all() and entries.is_valid(key_type, rows) else None
+
+    def _totals(self, entries: Entries, starts: Indices) -> Floats:
+        if entries.amounts is None:
+            return np.diff(starts).astype(np.float64)
+        return self.statistic.totals(entries.amounts, starts)
+
+    def _pack(
+        self, groups: Indices, entries: Entries, starts: Indices, chosen: Mask, key_type: ColumnType
+    ) -> None:
+        levels = self._totals(entries, starts)[chosen]
+        blobs = kernels.packed(entries, spans_of(starts)[chosen], levels, self._header, key_type)
+        self._store(groups[chosen], blobs, levels)
+
+    def _store(self, groups: Indices, blobs: list[bytes], levels: Floats) -> None:
+        self._blobs[groups], self._levels[groups] = np.fromiter(blobs, object, len(blobs)), levels
+
+    # Reading
+
+    def held(self, groups: Indices) -> Iterator[Held]:
+        """Every group's keys. Sketches that are opened for this are not kept."""
+        parts: dict[int, Held] = {}
+        done = np.zeros(len(groups), np.bool_)
+
+        def read(some: Indices, claims: NDArray[Any], key_type: ColumnType) -> None:
+            if (held := self._unpacked(groups[some], claims, key_type)) is not None:
+                keys = held[0].column(key_type, int(held[1][-1]))
+                parts[int(some[0])], done[some] = Held(groups[some], claims["rows"], keys), True
+
+        self._on_plain(read, groups)
+        yield from map(parts.pop, sorted(parts))
+        for group in groups[~done].tolist():
+            sampler = self._open.get(group) or blob.decode(self._blobs[group])
+            sampled = None if sampler.exact else sampler.release
+            yield Held(np.array([group]), np.array([len(sampler.keys)]), sampler.keys, sampled)
+
+    def known_empty(self, groups: Indices) -> Mask:
+        claims = self._claims(groups)
+        empty: Mask = claims["rows"] == 0
+        for place in np.flatnonzero(claims["type"] == kernels.DECLINED).tolist():
+            empty[place] = self.sampler(int(groups[place])).known_empty
+        return empty
+
+    def opened(self) -> Iterator[tuple[int, Counter, Sampler]]:
+        """Each group that was opened, with the counter that it had then."""
+        return ((group, self._first_counters[group], s) for group, s in self._open.items())
+
+    def stored(self, groups: Indices) -> tuple[Floats, list[bytes]]:
+        """A row of estimate, bounds and epsilon (NaN for none) for each group, and the BLOBs."""
+        levels, blobs = self._levels[groups], self._blobs[groups].tolist()
+        figures = np.column_stack([levels, levels, levels, np.zeros(len(groups))])
+        for place in np.flatnonzero(np.isnan(levels)).tolist():
+            if sampler := self._open.get(int(groups[place])):
+                blobs[place] = blob.encode(sampler)
+            release = sampler.release if sampler else blob.read_release(blobs[place])
+            figures[place] = release.estimate, *release.bounds(), release.epsilon
+        return figures, blobs
+
+
+def _sliced(places: Indices, sizes: Indices) -> list[Indices]:
+    slices = sizes[places].cumsum() // _SLICE_BYTES
+    edges = [0, *(np.flatnonzero(np.diff(slices)) + 1).tolist(), len(places)]
+    return [places[start:end] for start, end in pairwise(edges) if start < end]

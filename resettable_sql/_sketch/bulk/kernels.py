@@ -1,0 +1,167 @@
+"""The C functions that work on many exact sketches at once, and the arrays that they take."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ...errors import InputError
+from ..arrays import Column, ColumnType, Floats, Indices, fixed_width_values, is_bytes, offsets_of
+from ..columns import TYPES
+from ..join import compiled
+
+try:
+    from . import _kernels
+except ImportError:
+    _BUILT = False
+else:
+    _BUILT = True
+
+KEY_TYPES = (pa.int64(), pa.large_string(), pa.large_binary())
+# The `type` of a claim is a key type's code, or one of these.
+UNTYPED, DECLINED = 0, -1
+THREADS = min(os.cpu_count() or 1, 8)
+_CLAIM = np.dtype([("type", np.int64), ("rows", np.int64), ("size", np.int64), ("level", float)])
+_SLACK = 16
+
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
+
+
+class Entries(NamedTuple):
+    """Keys and their amounts, which are all 1 if there are none. Integers have no offsets."""
+
+    keys: NDArray[Any]
+    offsets: Indices | None
+    amounts: Floats | None
+
+    @classmethod
+    def room(cls, key_type: ColumnType, rows: int, text: int, weighted: bool) -> "Entries":
+        amounts = _allocated(rows, np.float64) if weighted else None
+        if not is_bytes(key_type):
+            return cls(_allocated(rows, np.int64), None, amounts)
+        return cls(_allocated(text + _SLACK, np.uint8), _allocated(rows + 1, np.int64), amounts)
+
+    @classmethod
+    def of(cls, keys: Column, amounts: Floats | None) -> "Entries":
+        """A view of the arrays. Its texts lack the slack that `merged` and `packed` need."""
+        amounts = None if amounts is None else _aligned(amounts)
+        if not is_bytes(keys.type):
+            return cls(_aligned(fixed_width_values(keys, "i8")), None, amounts)
+        text = np.frombuffer(keys.buffers()[2] or b"", np.uint8)
+        return cls(text, _aligned(offsets_of(keys)), amounts)
+
+    def column(self, key_type: ColumnType, rows: int) -> Column:
+        parts = [self.keys] if self.offsets is None else [self.offsets, self.keys]
+        return pa.Array.from_buffers(key_type, rows, [None, *map(pa.py_buffer, parts)])
+
+    def with_slack(self) -> "Entries":
+        if self.offsets is None:
+            return self
+        return self._replace(keys=np.concatenate([self.keys, np.zeros(_SLACK, np.uint8)]))
+
+    def is_valid(self, key_type: ColumnType, rows: int) -> bool:
+        """Whether any texts are UTF-8."""
+        if self.offsets is None or self.keys[: self.offsets[rows]].max(initial=0) < 128:
+            return True
+        try:
+            self.column(key_type, rows).validate(full=True)
+        except pa.ArrowInvalid:
+            return False
+        return True
+
+    def text_in(self, spans: Indices) -> Indices:
+        if self.offsets is None:
+            return np.zeros(len(spans), np.int64)
+        sizes: Indices = self.offsets[spans[:, 1]] - self.offsets[spans[:, 0]]
+        return sizes
+
+
+def built() -> bool:
+    return _BUILT and compiled.BUILT
+
+
+def on_all_cores(work: Callable[[_Task], _Result], tasks: Sequence[_Task]) -> list[_Result]:
+    if len(tasks) < 2:
+        return list(map(work, tasks))
+    with ThreadPoolExecutor(THREADS) as threads:
+        return list(threads.map(work, tasks))
+
+
+def starts_of(sizes: Indices) -> Indices:
+    """Where each of consecutive runs starts, and where the last one ends."""
+    return np.concatenate([[0], sizes.cumsum()])
+
+
+def spans_of(starts: Indices) -> Indices:
+    return np.column_stack([starts[:-1], starts[1:]])
+
+
+def scattered(
+    parts: Sequence[tuple[Indices, Entries]], groups: int, key_type: ColumnType, weighted: bool
+) -> tuple[Entries, Indices]:
+    """The rows by group and otherwise in order, and where each group starts."""
+    parts = [(np.ascontiguousarray(where, np.uint32), rows) for where, rows in parts]
+    lanes = min(len(parts), THREADS)
+    # For each lane and group, rows and bytes: first how many, and then where the next ones go.
+    places = np.zeros((lanes, groups, 2), np.int64)
+
+    def run(lane: int, out: Entries | None) -> None:
+        for where, rows in parts[len(parts) * lane // lanes : len(parts) * (lane + 1) // lanes]:
+            if not _kernels.scatter(where, rows, places[lane], out):
+                raise InputError(compiled.BAD_OFFSETS)
+
+    on_all_cores(lambda lane: run(lane, None), range(lanes))
+    sizes = places.sum(axis=0)
+    places += sizes.cumsum(axis=0) - places[::-1].cumsum(axis=0)[::-1] - places
+    rows, text = sizes.sum(axis=0).tolist()
+    out = Entries.room(key_type, rows, text, weighted)
+    on_all_cores(lambda lane: run(lane, out), range(lanes))
+    if out.offsets is not None:
+        out.offsets[-1] = text
+    return out, starts_of(sizes[:, 0])
+
+
+def claims(blobs: Sequence[object], header: bytes) -> NDArray[Any]:
+    """What each BLOB says of itself, unverified. Those with another header are declined."""
+    found = np.zeros(len(blobs), _CLAIM)
+    found["type"] = DECLINED
+    if built():
+        _kernels.survey(tuple(blobs), header, found)
+    return found
+
+
+def unpack(blobs: Sequence[object], header: bytes, key_type: ColumnType, out: Entries) -> bool:
+    """Fill `out` with the BLOBs' keys, unless one is damaged or out of order."""
+    return _kernels.unpack(tuple(blobs), header, TYPES.index(key_type), out)
+
+
+def merged(
+    held: Entries, starts: Indices, rows: Entries, spans: Indices, key_type: ColumnType
+) -> tuple[Entries, Indices]:
+    """Each group's held keys with those of its span of rows, distinct and in order."""
+    text = int(held.text_in(starts[None, [0, -1]])[0] + rows.text_in(spans).sum())
+    size = int(starts[-1] + np.diff(spans).sum())
+    out = Entries.room(key_type, size, text, held.amounts is not None)
+    out_starts = np.empty(len(starts), np.int64)
+    _kernels.merge(held, starts, rows, spans, out, out_starts)
+    return out, out_starts
+
+
+def packed(
+    entries: Entries, spans: Indices, levels: Floats, header: bytes, key_type: ColumnType
+) -> list[bytes]:
+    return _kernels.pack(entries, spans, levels, header, TYPES.index(key_type))
+
+
+def _allocated(count: int, dtype: type[np.generic]) -> NDArray[Any]:
+    """From Arrow's pool, which reuses memory where malloc would return it and fault it in again."""
+    return np.frombuffer(pa.allocate_buffer((count + 1) * np.dtype(dtype).itemsize), dtype, count)
+
+
+def _aligned(values: NDArray[Any]) -> NDArray[Any]:
+    return np.require(values, None, ["CONTIGUOUS", "ALIGNED"])
