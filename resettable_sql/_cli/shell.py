@@ -52,8 +52,7 @@ class Shell:
         for statement in split_script(script.text, self.dialect, self._engine.is_complete):
             position = script.text.index(statement.text, position)
             try:
-                with self._interruptible():
-                    self._print_result(statement)
+                self._print_result(statement)
             except _FAILURES as error:
                 raise StatementError(_report(error, statement, script, position)) from None
             position += len(statement.text)
@@ -82,8 +81,11 @@ class Shell:
             raise KeyboardInterrupt
 
     def _print_result(self, statement: Statement) -> None:
-        if result := result_of(self._connection, statement):
-            sys.stdout.writelines(f"{line}\n" for line in self._output(result))
+        # Apart, since a Ctrl-C that the first part swallowed must not let a lazy query start.
+        with self._interruptible():
+            result = result_of(self._connection, statement)
+        with self._interruptible():
+            sys.stdout.writelines(f"{line}\n" for line in (self._output(result) if result else ()))
             sys.stdout.flush()
 
     def is_finished(self, text: str) -> bool:

@@ -126,6 +126,7 @@ def load_with(stderr, db, monkeypatch, quiet_seconds=0):
         patch.setattr(sys, "stderr", stderr)
         patch.setattr(_progress, "QUIET_SECONDS", quiet_seconds)
         db("CREATE OR REPLACE STREAM events (k INT)")
+        db("CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT robust_card_sketch(k) s FROM events")
         return db.con.execute(f"INSERT INTO events SELECT i FROM {db.numbers(500)}").rowcount
 
 

@@ -324,7 +324,9 @@ def test_the_name_of_a_count_is_the_one_that_duckdb_gives_it_beside_any_trigger(
     twins.raw.execute("CREATE TABLE audit (k INTEGER)")
     trigger = "AFTER DELETE ON t FOR EACH STATEMENT INSERT INTO audit VALUES (1)"
     twins.raw.execute(f"CREATE TRIGGER mine {trigger}")
-    assert twins.raw.execute(ERASE).description[0][0] == ours
+    theirs = twins.raw.execute(ERASE).description[0][0]
+    twins.raw.execute("DROP TRIGGER mine ON t; DROP TABLE audit")
+    assert ours == theirs
 
 
 def test_the_row_count_of_returning(twins):

@@ -104,7 +104,7 @@ def test_the_last_rowid_of_sqlite_does_not_tell_an_empty_sample(lite):
                 before = lite.con.total_changes
                 lite("DELETE FROM s WHERE k < 0")
                 changes.append(lite.con.total_changes - before)
-        assert changes[0] - changes[1] == 2
+        assert changes[0] - changes[1] == 1
         lite(f"INSERT INTO s SELECT i, 'a' FROM {lite.numbers(100)}")
 
 

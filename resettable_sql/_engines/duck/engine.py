@@ -74,16 +74,14 @@ class DuckEngine(Engine):
         return call_from(caller, partial(handle.sql, sql, params=parameters))
 
     def present(self, handle: Any, method: str, outcome: Outcome) -> Any:
-        relation = outcome.returned
-        if relation is None:
-            count = f"SELECT {outcome.rowcount}::BIGINT AS Count WHERE {outcome.rowcount >= 0}"
-            return handle.sql(count) if method == "sql" else handle.execute(count)
+        # A relation's query can read its rows for as long as it lives.
+        relation = self._presented = outcome.returned
+        query = f"SELECT {outcome.rowcount}::BIGINT AS Count WHERE {outcome.rowcount >= 0}"
         if method == "sql":
-            return relation
-        # Its query can read its rows for as long as it lives. A subquery renames repeated columns.
-        self._presented = relation
-        items = (f"#{place} AS {quoted(name)}" for place, name in enumerate(relation.columns, 1))
-        return handle.execute(f"SELECT {', '.join(items)} FROM ({relation.sql_query()})")
+            return handle.sql(query) if relation is None else relation
+        # Like a write and unlike a SELECT, a CALL runs to its end, and so blocks no other work.
+        query = query if relation is None else relation.sql_query()
+        return handle.execute(f"CALL system.main.query({literal(query)})")
 
     @contextmanager
     def acting_for(self, caller: FrameType) -> Iterator[None]:
