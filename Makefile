@@ -9,7 +9,7 @@ HEADERS = $$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("inclu
 # test-newest takes its interpreter from conda-forge, unless NEWEST_PYTHON names one.
 NEWEST_PYTHON ?= .venv-conda/bin/python
 NEWEST_VENV ?= .venv-newest
-NEWEST_TESTS := tests/sql tests/streams tests/project
+NEWEST_TESTS := tests/connection tests/engines tests/sql tests/streams tests/tables tests/views
 TESTS ?= --ignore tests/spark
 IS_NEW := import sqlite3, sys; python, lite = sys.version.split()[0], sqlite3.sqlite_version; \
 	found = f"Python {python} with SQLite {lite}"; \

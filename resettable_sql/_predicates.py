@@ -17,7 +17,7 @@ import pyarrow as pa
 from ._sketch.arrays import Column, ColumnType, Mask, as_mask
 from ._sketch.keys import is_tuple, with_members
 from ._sketch.mixed import MIXED
-from ._sql.lexer import CLOSERS, OPENERS, Tokens, scan, text_of
+from ._sql.lexer import CLOSERS, OPENERS, Lexemes, scan, text_of
 from ._sql.parameters import Values
 from .errors import InputError
 
@@ -114,8 +114,8 @@ def _brief(error: Exception) -> str:
     return re.sub(r"\s*LINE \d+:.*", "", str(error), flags=re.DOTALL).rstrip(".")
 
 
-def checked_tokens(predicate: object, dialect: str) -> Tokens:
-    """The tokens of one expression, within the limits."""
+def checked_lexemes(predicate: object, dialect: str) -> Lexemes:
+    """The lexemes of one expression, within the limits."""
     if not isinstance(predicate, str) or not predicate.strip():
         raise InputError(f"Found the predicate {predicate!r:.80}. Pass text such as 'key < 100'.")
     if len(predicate) > MAX_LENGTH:
@@ -123,21 +123,21 @@ def checked_tokens(predicate: object, dialect: str) -> Tokens:
             f"The predicate has {len(predicate):,} characters, and the limit is {MAX_LENGTH:,}. "
             "Pass long lists of keys as a list or a table."
         )
-    tokens, depth = list(scan(predicate, dialect)), 0
-    for token in tokens:
-        depth += (token.key in OPENERS) - (token.key in CLOSERS)
+    lexemes, depth = list(scan(predicate, dialect)), 0
+    for lexeme in lexemes:
+        depth += (lexeme.key in OPENERS) - (lexeme.key in CLOSERS)
         if depth > MAX_DEPTH:
             raise InputError(f"The predicate nests more than {MAX_DEPTH} deep. Flatten it.")
-        if depth < 0 or token.key == ";":
+        if depth < 0 or lexeme.key == ";":
             raise InputError(
-                f"The predicate has a stray {token.text!r}. Pass one expression, and no statement."
+                f"The predicate has a stray {lexeme.text!r}. Pass one expression, and no statement."
             )
-    return tokens
+    return lexemes
 
 
 def matcher(predicate: object) -> Callable[[Column], Mask]:
     """A function that marks the keys for which the predicate, over the column `key`, is true."""
-    expression = text_of(checked_tokens(predicate, "duckdb"))
+    expression = text_of(checked_lexemes(predicate, "duckdb"))
 
     def matches(keys: Column) -> Mask:
         matched, failures = np.zeros(len(keys), np.bool_), []
@@ -178,7 +178,7 @@ def _mistake(predicate: str, expression: str, key_type: ColumnType) -> str | Non
     return (
         # TRY refuses subqueries and volatile functions, so it must bind before anything runs.
         failure(f"DESCRIBE SELECT 1 FROM _rs_rows WHERE {_tried(expression)}", None, blank)
-        # The tokens leave out a comment that is never closed.
+        # The lexemes leave out a comment that is never closed.
         or _sandbox().syntax_error(f"SELECT ({predicate}\n)")
         or failure(f"SELECT ({expression})::BOOLEAN FROM _rs_rows", None, blank)
         # A mistyped time zone or unit shows only on a value.

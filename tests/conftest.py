@@ -1,5 +1,6 @@
 import pytest
 from support import Database
+from tracking import KEYED, TABLE, VIEW
 
 
 @pytest.fixture(params=["duckdb", "sqlite"])
@@ -19,3 +20,17 @@ def duck(tmp_path):
 def lite(tmp_path):
     with Database("sqlite", tmp_path) as database:
         yield database
+
+
+@pytest.fixture
+def tracked(db):
+    """The table t (k, g, w), and the view v."""
+    db(f"{TABLE}; {VIEW}")
+    return db
+
+
+@pytest.fixture
+def keyed(db):
+    """The same, with a primary key before the other columns."""
+    db(f"{KEYED}; {VIEW}")
+    return db

@@ -4,8 +4,8 @@ import json
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
+from .._connection.connection import Connection, connect
 from .._sketch.options import Options
-from .._wrapper.connection import Connection, connect
 from .targets import Target
 
 

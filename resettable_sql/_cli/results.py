@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import duckdb
 
+from .._connection.connection import Connection
 from .._sql.lexer import find
 from .._sql.statements import Statement
-from .._wrapper.connection import Connection
 
 _QUERY_VERBS = ("select", "from", "with", "values", "table", "pivot", "unpivot", "(")
 _STATUS_COLUMNS = (["Count"], ["Success"])
@@ -46,7 +46,7 @@ def result_of(connection: Connection, statement: Statement) -> Result | None:
 
 def _is_status(statement: Statement, columns: list[str]) -> bool:
     if statement.verb != "explain" and any(not write.nested for write in statement.writes):
-        return find(statement.tokens, "returning") == len(statement.tokens)
+        return find(statement.lexemes, "returning") == len(statement.lexemes)
     return columns in _STATUS_COLUMNS and statement.verb not in _QUERY_VERBS
 
 

@@ -9,12 +9,12 @@ from contextlib import contextmanager
 
 import duckdb
 
+from .._connection.connection import Connection
+from .._connection.router import Router
 from .._engines.messages import brief, recovered
 from .._engines.opening import open_engine
 from .._sql.lexer import scan
-from .._sql.statements import Statement, split_script
-from .._wrapper.connection import Connection
-from .._wrapper.router import Router
+from .._sql.statements import Statement, is_complete, split_script
 from ..errors import Error, InputError, StatementError
 from .formats import Format, visible
 from .results import result_of
@@ -34,22 +34,22 @@ class Shell:
         self.database, self._output = database, output
         try:
             self._engine = open_engine(database, engine, read_only=False)
-            if self._engine.dialect == "sqlite":
+            if isinstance(raw := self._engine.session.raw, sqlite3.Connection):
                 # SQLite reads nothing until asked, and hears Ctrl-C only while Python runs.
-                self._engine.schema_stamp()
-                self._engine.raw.set_progress_handler(lambda: 0, _SQLITE_STEPS_BETWEEN_SIGNALS)
+                self._engine.schema.stamp()
+                raw.set_progress_handler(lambda: 0, _SQLITE_STEPS_BETWEEN_SIGNALS)
         except (duckdb.Error, sqlite3.Error, UnicodeError) as error:
             raise InputError(
                 f"Cannot open {database}: {brief(error)}. Name a database that no other program "
                 "has locked, or a new file in a directory that exists."
             ) from None
-        self.dialect = self._engine.dialect
+        self.dialect = self._engine.sql.name
         self._connection = Connection(Router(self._engine))
 
     def run(self, script: Script) -> None:
         """Stops at the first statement that fails."""
         position = 0
-        for statement in split_script(script.text, self.dialect, self._engine.is_complete):
+        for statement in split_script(script.text, self.dialect):
             position = script.text.index(statement.text, position)
             try:
                 self._print_result(statement)
@@ -66,7 +66,7 @@ class Shell:
             nonlocal pressed
             pressed = True
             if self.dialect == "duckdb":  # left alone, it waits for its workers' tasks to end
-                self._engine.raw.interrupt()
+                self._engine.session.raw.interrupt()
             raise KeyboardInterrupt
 
         previous = signal.signal(signal.SIGINT, press)
@@ -91,20 +91,20 @@ class Shell:
     def is_finished(self, text: str) -> bool:
         """Whether typed text leaves no statement, string or comment open."""
         # An open string or comment swallows the semicolon that is added here.
-        tokens = list(scan(text + "\n;", self.dialect))
-        if not tokens or tokens.pop().start <= len(text):
+        lexemes = list(scan(text + "\n;", self.dialect))
+        if not lexemes or lexemes.pop().start <= len(text):
             return False
-        return not tokens or (tokens[-1].key == ";" and self._engine.is_complete(text))
+        return not lexemes or (lexemes[-1].key == ";" and is_complete(text, self.dialect))
 
     def in_transaction(self) -> bool:
-        return self._engine.in_transaction()
+        return self._engine.transactions.is_open()
 
     def close(self) -> None:
         self._connection.close()
 
 
 def _report(error: Exception, statement: Statement, script: Script, position: int) -> str:
-    start = statement.tokens[0].start
+    start = statement.lexemes[0].start
     quoted = statement.text[start:].strip()
     if len(quoted) > _MAX_QUOTED:
         quoted = quoted[:_MAX_QUOTED] + " ..."

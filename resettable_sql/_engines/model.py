@@ -1,16 +1,28 @@
 """The plain values that views and engines exchange."""
 
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum
 from typing import Any, NamedTuple
 
+from duckdb import DuckDBPyRelation
+
+from .._sketch.arrays import Column
+from .._sketch.counters import Counter
 from .._sql.lexer import fold_case
 from .._sql.parameters import Values
 from ..errors import StatementError
 
 # Between the parts of a nested schema's path. It is part of the file format.
 NESTING = "\x1f"
+# What a query of ours gives. Only the SQL says what each value is.
+Row = tuple[Any, ...]
+Chunk = list[Column]
+Chunks = Generator[Chunk, None, None]
+# The counter that a sketch reached, by view, group, sketch and the counter that it started from.
+Steps = dict[tuple[str, int, int, Counter], Counter]
+# The column that numbers the rows given to a Matcher.
+ROW = "_rs_row"
 
 
 class Name(NamedTuple):
@@ -65,12 +77,12 @@ def marking(log: str, change: Change) -> str:
     return f"INSERT INTO {log} (change) VALUES ({change.value})"
 
 
-@dataclass(frozen=True)
-class Feed:
-    """What a view reads from each row of its source, as SQL over the source's columns."""
+@dataclass(eq=False)
+class Projection:
+    """A view as an engine needs it: what it reads from each row, as SQL over its source."""
 
     id: str
-    view: Name
+    name: Name
     source: Name
     where: str
     groups: Sequence[str]
@@ -78,7 +90,7 @@ class Feed:
     weights: Sequence[str | None]  # for each sketch
 
     def private(self, role: str) -> Name:
-        return self.view.beside(f"_rs_{self.id}_{role}")
+        return self.name.beside(f"_rs_{self.id}_{role}")
 
     @property
     def log(self) -> Name:
@@ -126,7 +138,7 @@ class Outcome:
     """The result of a statement that the wrapper carried out itself."""
 
     rowcount: int = -1
-    returned: Any = None  # the engine's own form of the rows of a RETURNING clause
+    returned: DuckDBPyRelation | None = None  # the rows of a RETURNING clause
 
 
 class Busy(StatementError):

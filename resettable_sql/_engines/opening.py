@@ -4,21 +4,23 @@ import os
 import sqlite3
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import duckdb
 
 from ..errors import InputError
-from .base import Engine
 from .duck import functions as duck_functions
 from .duck.engine import DuckEngine
+from .engine import Engine
 from .lite import functions as lite_functions
 from .lite.engine import LiteEngine
+from .session import Raw
 
+Database = str | os.PathLike[str] | Raw
 ENGINES = ("duckdb", "sqlite")
 
 
-def open_engine(database: object, engine: str | None, read_only: bool, **options: Any) -> Engine:
+def open_engine(database: Database, engine: str | None, read_only: bool, **options: Any) -> Engine:
     """`options` are those of the engine's own `connect`."""
     if engine is not None and engine not in ENGINES:
         raise InputError(f"Unknown engine {engine!r:.80}. Use 'duckdb' or 'sqlite'.")
@@ -31,12 +33,12 @@ def open_engine(database: object, engine: str | None, read_only: bool, **options
             f"This is an open {found} connection, so {named} cannot change it. "
             "Leave them out, or pass a path."
         )
-    return (
-        LiteEngine(database) if isinstance(database, sqlite3.Connection) else DuckEngine(database)
-    )
+    if isinstance(database, sqlite3.Connection):
+        return LiteEngine(database)
+    return DuckEngine.on(database)
 
 
-def _open(path: str, engine: str, read_only: bool, options: dict[str, Any]) -> object:
+def _open(path: str, engine: str, read_only: bool, options: dict[str, Any]) -> Raw:
     try:
         if engine == "sqlite":
             return _open_sqlite(path, read_only, options)
@@ -50,9 +52,8 @@ def _open(path: str, engine: str, read_only: bool, options: dict[str, Any]) -> o
         ) from error
 
 
-def register_functions(raw: object) -> None:
-    functions = lite_functions if _engine_of(raw) == "sqlite" else duck_functions
-    functions.register(raw)
+def register_functions(raw: Any) -> None:
+    (lite_functions if _engine_of(raw) == "sqlite" else duck_functions).register(raw)
 
 
 def _engine_of(raw: object) -> str:
@@ -74,14 +75,14 @@ def _engine_of_file(path: str) -> str:
     return "sqlite" if _is_sqlite(path) else "duckdb"
 
 
-def _open_sqlite(path: str, read_only: bool, options: dict[str, Any]) -> object:
+def _open_sqlite(path: str, read_only: bool, options: dict[str, Any]) -> Raw:
     """By default in autocommit, as DuckDB is."""
     options = {"timeout": 30, "isolation_level": None, "check_same_thread": False} | options
     if read_only:
         is_address = options.get("uri") and path.startswith("file:")
         address = (path if is_address else Path(path).absolute().as_uri()).partition("#")[0]
         path, options["uri"] = f"{address}{'&' if '?' in address else '?'}mode=ro", True
-    return sqlite3.connect(path, **options)
+    return cast(Raw, sqlite3.connect(path, **options))
 
 
 def _is_sqlite(path: str) -> bool:

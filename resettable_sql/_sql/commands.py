@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..errors import StatementError
-from .lexer import Tokens, dotted, is_bracketed, keys_at, text_of
+from .lexer import Lexemes, dotted, is_bracketed, keys_at, text_of
 from .statements import Statement
 
 VIEW, STREAM = "materialized view", "stream"
@@ -23,7 +23,7 @@ class Command:
     name: tuple[str, ...]
     replace: bool
     conditional: bool  # IF [NOT] EXISTS
-    body: Tokens  # the query, the columns, or CASCADE
+    body: Lexemes  # the query, the columns, or CASCADE
 
 
 def is_command(statement: Statement) -> bool:
@@ -43,11 +43,11 @@ def _opening(head: tuple[str, ...]) -> tuple[str, int] | None:
 def parse_command(statement: Statement) -> Command:
     opening = _opening(statement.head)
     assert opening, "see is_command"
-    (noun, position), verb, tokens = opening, statement.verb, statement.tokens
+    (noun, position), verb, lexemes = opening, statement.verb, statement.lexemes
     condition = ("if", "not", "exists") if verb == "create" else ("if", "exists")
-    conditional = keys_at(tokens, position, *condition)
-    name, end = dotted(tokens, position + conditional * len(condition))
-    rest, replace = tokens[end:], keys_at(tokens, 1, "or")
+    conditional = keys_at(lexemes, position, *condition)
+    name, end = dotted(lexemes, position + conditional * len(condition))
+    rest, replace = lexemes[end:], keys_at(lexemes, 1, "or")
     if verb != "create":
         well_formed = not rest or (
             verb == "drop" and text_of(rest).lower() in ("cascade", "restrict")
@@ -58,7 +58,7 @@ def parse_command(statement: Statement) -> Command:
         well_formed, rest = is_bracketed(rest) and len(rest) > 2, rest[1:-1]
     named = name and all(name) and "\0" not in statement.text
     if not (well_formed and named) or (replace and conditional):
-        raise StatementError(f"Cannot read {text_of(tokens)!r:.120}. Write {_FORMS[verb, noun]}.")
-    if any(token.kind == "parameter" for token in rest):
+        raise StatementError(f"Cannot read {text_of(lexemes)!r:.120}. Write {_FORMS[verb, noun]}.")
+    if any(lexeme.kind == "parameter" for lexeme in rest):
         raise StatementError(f"A {noun} is stored, so it cannot hold a parameter. Write the value.")
     return Command(verb, noun, name, replace, conditional, rest)

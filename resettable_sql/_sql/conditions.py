@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from .lexer import Token, Tokens, is_bracketed, keys_at, opens_query, outermost, text_of
+from .lexer import Lexeme, Lexemes, is_bracketed, keys_at, opens_query, outermost, text_of
 
 
 @dataclass(frozen=True)
@@ -55,58 +55,58 @@ class Junction:
 Condition = Junction | Test
 
 
-def operands(tokens: Tokens, operator: str) -> list[Tokens]:
+def operands(lexemes: Lexemes, operator: str) -> list[Lexemes]:
     """Split at each 'and' or 'or' that is outside brackets, CASE and BETWEEN."""
     parts, start, open_betweens = [], 0, 0
-    for position, token in outside_cases(tokens):
-        if token.key == "between":
+    for position, lexeme in outside_cases(lexemes):
+        if lexeme.key == "between":
             open_betweens += 1
-        elif token.key == "and" and open_betweens:
+        elif lexeme.key == "and" and open_betweens:
             open_betweens -= 1
-        elif token.key == operator:
-            parts.append(tokens[start:position])
+        elif lexeme.key == operator:
+            parts.append(lexemes[start:position])
             start = position + 1
-    return [*parts, tokens[start:]]
+    return [*parts, lexemes[start:]]
 
 
-def outside_cases(tokens: Tokens) -> Iterator[tuple[int, Token]]:
+def outside_cases(lexemes: Lexemes) -> Iterator[tuple[int, Lexeme]]:
     depth = 0
-    for position, token in outermost(tokens):
-        if position and tokens[position - 1].key == ".":
+    for position, lexeme in outermost(lexemes):
+        if position and lexemes[position - 1].key == ".":
             continue
-        if token.key == "case":
+        if lexeme.key == "case":
             depth += 1
-        elif token.key == "end" and depth:
+        elif lexeme.key == "end" and depth:
             depth -= 1
         elif not depth:
-            yield position, token
+            yield position, lexeme
 
 
-def unwrapped(tokens: Tokens) -> Tokens:
-    while is_bracketed(tokens) and not opens_query(tokens, 0):
-        tokens = tokens[1:-1]
-    return tokens
+def unwrapped(lexemes: Lexemes) -> Lexemes:
+    while is_bracketed(lexemes) and not opens_query(lexemes, 0):
+        lexemes = lexemes[1:-1]
+    return lexemes
 
 
-def conjuncts(tokens: Tokens) -> list[Tokens]:
-    tokens = unwrapped(tokens)
-    parts = operands(tokens, "and")
-    if len(parts) == 1 or len(operands(tokens, "or")) > 1:
-        return [tokens]
+def conjuncts(lexemes: Lexemes) -> list[Lexemes]:
+    lexemes = unwrapped(lexemes)
+    parts = operands(lexemes, "and")
+    if len(parts) == 1 or len(operands(lexemes, "or")) > 1:
+        return [lexemes]
     return [conjunct for part in parts for conjunct in conjuncts(part)]
 
 
-def parse(tokens: Tokens, leaf: Callable[[Tokens], Condition]) -> Condition:
-    tokens = unwrapped(tokens)
+def parse(lexemes: Lexemes, leaf: Callable[[Lexemes], Condition]) -> Condition:
+    lexemes = unwrapped(lexemes)
     for operator in ("or", "and"):
-        if len(parts := operands(tokens, operator)) > 1:
+        if len(parts := operands(lexemes, operator)) > 1:
             return Junction(operator.upper(), tuple(parse(part, leaf) for part in parts))
     negations = 0
-    while keys_at(tokens, negations, "not"):
+    while keys_at(lexemes, negations, "not"):
         negations += 1
     if not negations:
-        return leaf(tokens)
-    inner = parse(tokens[negations:], leaf)
+        return leaf(lexemes)
+    inner = parse(lexemes[negations:], leaf)
     return Junction("NOT", (inner,)) if negations % 2 else inner
 
 
@@ -118,14 +118,14 @@ def tests_in(condition: Condition) -> Iterator[Test]:
             yield from tests_in(part)
 
 
-def leaves(tokens: Tokens) -> list[str]:
+def leaves(lexemes: Lexemes) -> list[str]:
     """The text of each test."""
-    return [test.text for test in tests_in(parse(tokens, lambda t: Test(text_of(t), frozenset())))]
+    return [test.text for test in tests_in(parse(lexemes, lambda t: Test(text_of(t), frozenset())))]
 
 
-def flattened(tokens: Tokens) -> str:
+def flattened(lexemes: Lexemes) -> str:
     """A condition that binds if this one does, without the brackets that fill SQLite's parser."""
-    return " OR ".join(leaves(tokens))
+    return " OR ".join(leaves(lexemes))
 
 
 def height(condition: Condition) -> int:

@@ -1,4 +1,4 @@
-"""SQL as tokens that remember their place, so that any part can be passed on as it was typed."""
+"""SQL as lexemes that remember their place, so that any part can be passed on as it was typed."""
 
 import re
 import string
@@ -62,7 +62,7 @@ def fold_case(name: str) -> str:
     return name.translate(_ASCII_LOWER)
 
 
-class Token(NamedTuple):
+class Lexeme(NamedTuple):
     kind: str  # word, name (quoted), string, number, parameter or symbol
     text: str
     start: int
@@ -94,10 +94,10 @@ class Token(NamedTuple):
         return fold_case(self.value) if self.is_identifier else self.text
 
 
-Tokens = Sequence[Token]
+Lexemes = Sequence[Lexeme]
 
 
-def scan(sql: str, dialect: str) -> Iterator[Token]:
+def scan(sql: str, dialect: str) -> Iterator[Lexeme]:
     """Never fails: what is malformed is left for the engine to report."""
     search, position = _SCANNERS[dialect].search, 0
     while found := search(sql, position):
@@ -108,13 +108,13 @@ def scan(sql: str, dialect: str) -> Iterator[Token]:
             kind = "symbol" if text == "$" else kind
         if kind != "comment":
             key = fold_case(text) if kind in ("word", "symbol") else ""
-            yield Token(kind, text, found.start(), key)
+            yield Lexeme(kind, text, found.start(), key)
         elif text == "/*":
             position = _nested_comment_end(sql, position)
 
 
 def _label_end(sql: str, position: int, kinds: tuple[str, ...]) -> int:
-    """To DuckDB a parameter's name is a token of its own, so space and comments may precede it."""
+    """To DuckDB a parameter's name is a lexeme of its own, so space and comments may precede it."""
     search = _SCANNERS["duckdb"].search
     found = search(sql, position)
     while found and found.lastgroup == "comment":
@@ -153,54 +153,54 @@ def _unescaped(found: re.Match[bytes]) -> bytes:
     return _ESCAPED.get(other, other or b"'")
 
 
-def outermost(tokens: Tokens) -> Iterator[tuple[int, Token]]:
-    """The tokens outside all brackets, and the outermost brackets, with their positions."""
+def outermost(lexemes: Lexemes) -> Iterator[tuple[int, Lexeme]]:
+    """The lexemes outside all brackets, and the outermost brackets, with their positions."""
     depth = 0
-    for position, token in enumerate(tokens):
-        depth -= token.key in CLOSERS
+    for position, lexeme in enumerate(lexemes):
+        depth -= lexeme.key in CLOSERS
         if depth <= 0:
-            yield position, token
-        depth += token.key in OPENERS
+            yield position, lexeme
+        depth += lexeme.key in OPENERS
 
 
-def find(tokens: Tokens, *keys: str) -> int:
-    """The position of the first of `keys` outside brackets, or len(tokens)."""
-    return next((i for i, token in outermost(tokens) if token.key in keys), len(tokens))
+def find(lexemes: Lexemes, *keys: str) -> int:
+    """The position of the first of `keys` outside brackets, or len(lexemes)."""
+    return next((i for i, lexeme in outermost(lexemes) if lexeme.key in keys), len(lexemes))
 
 
-def closing(tokens: Tokens, opener: int) -> int:
-    """The position of the bracket that closes the one at `opener`, or len(tokens)."""
-    return opener + find(tokens[opener:], *CLOSERS)
+def closing(lexemes: Lexemes, opener: int) -> int:
+    """The position of the bracket that closes the one at `opener`, or len(lexemes)."""
+    return opener + find(lexemes[opener:], *CLOSERS)
 
 
-def split(tokens: Tokens, separator: str = ",") -> list[Tokens]:
-    cuts = [-1, *(i for i, token in outermost(tokens) if token.key == separator), len(tokens)]
-    return [tokens[start + 1 : end] for start, end in pairwise(cuts) if tokens]
+def split(lexemes: Lexemes, separator: str = ",") -> list[Lexemes]:
+    cuts = [-1, *(i for i, lexeme in outermost(lexemes) if lexeme.key == separator), len(lexemes)]
+    return [lexemes[start + 1 : end] for start, end in pairwise(cuts) if lexemes]
 
 
-def keys_at(tokens: Tokens, position: int, *keys: str) -> bool:
-    return tuple(token.key for token in tokens[position : position + len(keys)]) == keys
+def keys_at(lexemes: Lexemes, position: int, *keys: str) -> bool:
+    return tuple(lexeme.key for lexeme in lexemes[position : position + len(keys)]) == keys
 
 
-def text_of(tokens: Tokens) -> str:
-    """The tokens as typed, with one space for each run of space and comments."""
+def text_of(lexemes: Lexemes) -> str:
+    """The lexemes as typed, with one space for each run of space and comments."""
     pieces = []
-    for position, token in enumerate(tokens):
-        before = tokens[position - 1]
+    for position, lexeme in enumerate(lexemes):
+        before = lexemes[position - 1]
         # Two names that touch would run into one if they were given the same quotes.
-        if position and (before.end != token.start or before.kind == token.kind == "name"):
+        if position and (before.end != lexeme.start or before.kind == lexeme.kind == "name"):
             pieces.append(" ")
-        pieces.append(token.text)
+        pieces.append(lexeme.text)
     return "".join(pieces).strip(" ")
 
 
-def replaced(tokens: Tokens, text: str) -> Token:
-    """One token that stands for all of these."""
-    return Token("word", f" {text} ", tokens[0].start, "")
+def replaced(lexemes: Lexemes, text: str) -> Lexeme:
+    """One lexeme that stands for all of these."""
+    return Lexeme("word", f" {text} ", lexemes[0].start, "")
 
 
-def requoted(tokens: Tokens, quote: Callable[[str], str]) -> list[Token]:
-    return [t._replace(text=quote(t.value)) if t.kind == "name" else t for t in tokens]
+def requoted(lexemes: Lexemes, quote: Callable[[str], str]) -> list[Lexeme]:
+    return [t._replace(text=quote(t.value)) if t.kind == "name" else t for t in lexemes]
 
 
 def literal(text: str) -> str:
@@ -218,22 +218,22 @@ def word_for(name: str) -> str:
     return max(_WORD.findall(name.casefold()), key=len, default="")
 
 
-def dotted(tokens: Tokens, position: int) -> tuple[tuple[str, ...], int]:
+def dotted(lexemes: Lexemes, position: int) -> tuple[tuple[str, ...], int]:
     """The parts of the name a.b.c at `position`, and the position after it."""
     parts = []
-    while position < len(tokens) and tokens[position].kind in ("word", "name", "string"):
-        parts.append(tokens[position].value)
+    while position < len(lexemes) and lexemes[position].kind in ("word", "name", "string"):
+        parts.append(lexemes[position].value)
         position += 1
-        if not keys_at(tokens, position, "."):
+        if not keys_at(lexemes, position, "."):
             break
         position += 1
     return tuple(parts), position
 
 
-def is_bracketed(tokens: Tokens) -> bool:
-    return keys_at(tokens, 0, "(") and closing(tokens, 0) == len(tokens) - 1
+def is_bracketed(lexemes: Lexemes) -> bool:
+    return keys_at(lexemes, 0, "(") and closing(lexemes, 0) == len(lexemes) - 1
 
 
-def opens_query(tokens: Tokens, position: int) -> bool:
+def opens_query(lexemes: Lexemes, position: int) -> bool:
     """Whether a bracketed query starts at `position`."""
-    return any(keys_at(tokens, position, "(", word) for word in _QUERY_WORDS)
+    return any(keys_at(lexemes, position, "(", word) for word in _QUERY_WORDS)

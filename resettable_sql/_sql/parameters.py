@@ -19,25 +19,25 @@ def with_named_parameters(statement: Statement, given: Parameters) -> tuple[Stat
     supplied = {spelled(str(name)): value for name, value in pairs}
     numbers: dict[str, int] = {}
     pieces, values, copied, highest = [], {}, 0, 0
-    for token in statement.tokens:
-        if token.kind != "parameter":
+    for lexeme in statement.lexemes:
+        if lexeme.kind != "parameter":
             continue
-        name = spelled(token.value)
-        if name.isdecimal() and (on_duckdb or token.text[0] == "?"):
+        name = spelled(lexeme.value)
+        if name.isdecimal() and (on_duckdb or lexeme.text[0] == "?"):
             number = int(name)
         elif not name:
             number = highest + 1
         elif on_duckdb and name not in supplied and (by_name or not supplied):
             continue  # DuckDB looks for a variable of that name
         else:
-            number = numbers.setdefault(spelled(token.text), highest + 1)
+            number = numbers.setdefault(spelled(lexeme.text), highest + 1)
         highest = max(highest, number)
         lookup = name if by_name and name else str(number)
         if lookup not in supplied:
-            raise StatementError(f"The parameter {token.text} has no value. Pass one for each.")
+            raise StatementError(f"The parameter {lexeme.text} has no value. Pass one for each.")
         values[f"_rs_{number}"] = supplied[lookup]
-        pieces += [statement.text[copied : token.start], f"$_rs_{number}"]
-        copied = token.end
+        pieces += [statement.text[copied : lexeme.start], f"$_rs_{number}"]
+        copied = lexeme.end
     if not by_name and len(supplied) != highest:
         raise StatementError(
             f"The statement takes {highest} parameters, found {len(supplied)}. Pass one for each."
@@ -49,5 +49,5 @@ def used_by(sql: str, dialect: str, values: Values | None) -> Values | None:
     """The values that this part of the statement needs. DuckDB refuses any others."""
     if not values:
         return None
-    names = {token.value for token in scan(sql, dialect) if token.kind == "parameter"}
+    names = {lexeme.value for lexeme in scan(sql, dialect) if lexeme.kind == "parameter"}
     return {name: values[name] for name in names if name in values} or None

@@ -1,11 +1,12 @@
 """Splitting a script into statements, and finding what each one writes to."""
 
-from collections.abc import Callable, Iterator
+import sqlite3
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 
-from .lexer import Tokens, closing, dotted, find, keys_at, outermost, scan, split
+from .lexer import Lexemes, closing, dotted, find, keys_at, outermost, scan, split
 
 DEFINITIONS = {"create", "alter", "drop"}
 _WRITE_VERBS = ("insert", "replace", "update", "delete", "merge", "truncate", "copy")
@@ -17,7 +18,7 @@ class Write:
 
     verb: str  # insert, update, delete, merge, truncate, copy, alter, drop or create
     target: tuple[str, ...]
-    # Token positions: of the verb, and of the target's name.
+    # Lexeme positions: of the verb, and of the target's name.
     start: int
     name_start: int
     name_end: int
@@ -30,8 +31,8 @@ class Insert:
 
     columns: list[str] | None
     by_name: bool
-    source: Tokens
-    tail: Tokens  # ON CONFLICT and RETURNING
+    source: Lexemes
+    tail: Lexemes  # ON CONFLICT and RETURNING
 
 
 @dataclass(frozen=True)
@@ -42,40 +43,40 @@ class Statement:
     @cached_property
     def head(self) -> tuple[str, ...]:
         """The first few keywords, without reading the rest."""
-        return tuple(token.key for token in islice(scan(self.text, self.dialect), 6))
+        return tuple(lexeme.key for lexeme in islice(scan(self.text, self.dialect), 6))
 
     @property
     def verb(self) -> str:
         return self.head[0] if self.head else ""
 
     @cached_property
-    def tokens(self) -> Tokens:
-        tokens = list(scan(self.text, self.dialect))
-        return tokens[:-1] if tokens and tokens[-1].key == ";" else tokens
+    def lexemes(self) -> Lexemes:
+        lexemes = list(scan(self.text, self.dialect))
+        return lexemes[:-1] if lexemes and lexemes[-1].key == ";" else lexemes
 
     @cached_property
     def writes(self) -> list[Write]:
-        tokens = self.tokens
+        lexemes = self.lexemes
         if self.verb in DEFINITIONS:
             positions = [0]
         else:
-            positions = [i for i, token in enumerate(tokens) if token.key in _WRITE_VERBS]
-        top = {position for position, _ in outermost(tokens)} if positions != [0] else {0}
-        found = (_write_at(tokens, position, position not in top) for position in positions)
+            positions = [i for i, lexeme in enumerate(lexemes) if lexeme.key in _WRITE_VERBS]
+        top = {position for position, _ in outermost(lexemes)} if positions != [0] else {0}
+        found = (_write_at(lexemes, position, position not in top) for position in positions)
         return [write for write in found if write]
 
     @property
     def gives_rows(self) -> bool:
         """Whether a statement that writes has more than a count for its result."""
-        tokens, only_nested = self.tokens, all(write.nested for write in self.writes)
-        return only_nested or self.verb == "explain" or find(tokens, "returning") < len(tokens)
+        lexemes, only_nested = self.lexemes, all(write.nested for write in self.writes)
+        return only_nested or self.verb == "explain" or find(lexemes, "returning") < len(lexemes)
 
-    def typed(self, tokens: Tokens) -> str:
-        """A run of the statement's tokens with all that stands between them, which can matter."""
-        return self.text[tokens[0].start : tokens[-1].end] if tokens else ""
+    def typed(self, lexemes: Lexemes) -> str:
+        """A run of the statement's lexemes with all that stands between them, which can matter."""
+        return self.text[lexemes[0].start : lexemes[-1].end] if lexemes else ""
 
     def insert_parts(self, write: Write) -> Insert:
-        rest = self.tokens[write.name_end :]
+        rest = self.lexemes[write.name_end :]
         rest = rest[2 * keys_at(rest, 0, "as") :]
         by_name = keys_at(rest, 0, "by", "name")
         if keys_at(rest, 0, "by"):
@@ -87,41 +88,41 @@ class Statement:
                 columns, rest = [name[0].value for name in names], rest[closing(rest, 0) + 1 :]
         ends = (
             position
-            for position, token in outermost(rest)
-            if token.key == "returning" or keys_at(rest, position, "on", "conflict")
+            for position, lexeme in outermost(rest)
+            if lexeme.key == "returning" or keys_at(rest, position, "on", "conflict")
         )
         end = next(ends, len(rest))
         return Insert(columns, by_name, rest[:end], rest[end:])
 
 
-def _write_at(tokens: Tokens, start: int, nested: bool) -> Write | None:
-    verb, position = tokens[start].key, start + 1
-    before = tokens[start - 1].key if start else ""
+def _write_at(lexemes: Lexemes, start: int, nested: bool) -> Write | None:
+    verb, position = lexemes[start].key, start + 1
+    before = lexemes[start - 1].key if start else ""
     if before in ("or", "then", "do", "for", "on", ".", "as") and not (
-        before == "as" and tokens[0].key == "prepare"
+        before == "as" and lexemes[0].key == "prepare"
     ):
         return None
-    if keys_at(tokens, position, "or"):
+    if keys_at(lexemes, position, "or"):
         position += 2
     elif verb == "create":
         return None
     if verb in ("insert", "replace", "merge", "delete"):
-        if not keys_at(tokens, position, "from" if verb == "delete" else "into"):
+        if not keys_at(lexemes, position, "from" if verb == "delete" else "into"):
             return None
         position += 1
     elif verb in DEFINITIONS:
-        if not (keys_at(tokens, position, "table") or keys_at(tokens, position, "view")):
+        if not (keys_at(lexemes, position, "table") or keys_at(lexemes, position, "view")):
             return None
-        position += 3 if keys_at(tokens, position + 1, "if", "exists") else 1
-    elif verb == "truncate" and keys_at(tokens, position, "table"):
+        position += 3 if keys_at(lexemes, position + 1, "if", "exists") else 1
+    elif verb == "truncate" and keys_at(lexemes, position, "table"):
         position += 1
-    target, end = dotted(tokens, position)
-    rest = tokens[end:]
+    target, end = dotted(lexemes, position)
+    rest = lexemes[end:]
     if (
         not target
         or (verb == "update" and find(rest, "set") == len(rest))
         or (verb == "copy" and not keys_at(rest, find(rest, "from", "to"), "from"))
-        or (verb in ("copy", "truncate") and start and tokens[0].key not in ("explain", "prepare"))
+        or (verb in ("copy", "truncate") and start and lexemes[0].key not in ("explain", "prepare"))
     ):
         return None
     return Write("insert" if verb == "replace" else verb, target, start, position, end, nested)
@@ -132,22 +133,25 @@ def has_inner_semicolon(sql: str) -> bool:
     return ";" in sql.rstrip().removesuffix(";")
 
 
-def split_script(
-    script: str, dialect: str, is_complete: Callable[[str], bool]
-) -> Iterator[Statement]:
-    """The statements as typed. `is_complete` tells a trigger body's semicolons from the last."""
+def is_complete(sql: str, dialect: str) -> bool:
+    """Whether the last semicolon ends a statement, and not a line of a trigger's body."""
+    return dialect != "sqlite" or sqlite3.complete_statement(sql)
+
+
+def split_script(script: str, dialect: str) -> Iterator[Statement]:
+    """The statements as typed."""
     if not has_inner_semicolon(script):
         if (only := Statement(script, dialect)).head not in ((), (";",)):
             yield only
         return
     start, empty = 0, True
-    for token in scan(script, dialect):
-        if token.key != ";":
+    for lexeme in scan(script, dialect):
+        if lexeme.key != ";":
             empty = False
         elif empty:
-            start = token.end
-        elif is_complete(script[start : token.end]):
-            yield Statement(script[start : token.end], dialect)
-            start, empty = token.end, True
+            start = lexeme.end
+        elif is_complete(script[start : lexeme.end], dialect):
+            yield Statement(script[start : lexeme.end], dialect)
+            start, empty = lexeme.end, True
     if not empty:
         yield Statement(script[start:], dialect)

@@ -1,1 +1,1 @@
-"""Materialized views and streams, on any engine."""
+"""What views on tables and on streams share."""

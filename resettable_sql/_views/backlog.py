@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from .._engines.base import Chunk
+from .._engines.model import Chunk
 from .._sketch.arrays import Indices
 from .._sketch.keys import contiguous
 

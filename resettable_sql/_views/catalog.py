@@ -5,9 +5,9 @@ import secrets
 from dataclasses import dataclass
 from functools import lru_cache
 
-from .._engines.base import Engine
+from .._engines.engine import Engine
 from .._engines.model import NESTING, Name
-from ..errors import FormatError
+from ..errors import FormatError, StatementError
 from .definition import Definition, Stream, View
 
 FORMAT = 2
@@ -16,7 +16,7 @@ _definition = lru_cache(maxsize=256)(Definition.from_json)
 
 
 def catalog_table(engine: Engine, database: str) -> Name:
-    return Name(database, engine.default_schema, _TABLE)
+    return Name(database, engine.sql.default_schema, _TABLE)
 
 
 def new_id() -> str:
@@ -32,12 +32,14 @@ class Catalog:
     @classmethod
     def read(cls, engine: Engine, database: str | None = None) -> "Catalog":
         """The entries of every database, or of one that is known to have some."""
-        tables = [catalog_table(engine, database)] if database else engine.tables_named(_TABLE)
+        tables = (
+            [catalog_table(engine, database)] if database else engine.schema.tables_named(_TABLE)
+        )
         views, streams = [], []
         for table in tables:
             columns = "format, id, kind, schema_name, name, definition"
-            query = f"SELECT {columns} FROM {engine.qualified(table)} ORDER BY name ASC"
-            for version, entry, kind, schema, name, text in engine.rows(query):
+            query = f"SELECT {columns} FROM {engine.sql.qualified(table)} ORDER BY name ASC"
+            for version, entry, kind, schema, name, text in engine.session.rows(query):
                 if version > FORMAT:
                     raise FormatError(
                         f"The {kind} {name} has format version {version}, and this release reads "
@@ -61,8 +63,8 @@ class Catalog:
 
 
 def record(engine: Engine, entry: View | Stream) -> None:
-    table = engine.qualified(catalog_table(engine, entry.name.database))
-    engine.rows(
+    table = engine.sql.qualified(catalog_table(engine, entry.name.database))
+    engine.session.rows(
         f"CREATE TABLE IF NOT EXISTS {table} (id TEXT NOT NULL, format INTEGER NOT NULL, "
         "kind TEXT NOT NULL, schema_name TEXT NOT NULL, name TEXT NOT NULL, "
         "definition TEXT NOT NULL, holder TEXT)"
@@ -72,10 +74,12 @@ def record(engine: Engine, entry: View | Stream) -> None:
     else:
         kind, text = "stream", json.dumps({"columns_sql": entry.columns_sql})
     key = {"id": entry.id}
-    if engine.rows(f"SELECT 1 FROM {table} WHERE id = $id", key):
-        engine.rows(f"UPDATE {table} SET definition = $text WHERE id = $id", {**key, "text": text})
+    if engine.session.rows(f"SELECT 1 FROM {table} WHERE id = $id", key):
+        engine.session.rows(
+            f"UPDATE {table} SET definition = $text WHERE id = $id", {**key, "text": text}
+        )
     else:
-        engine.rows(
+        engine.session.rows(
             f"INSERT INTO {table} VALUES ($id, $format, $kind, $schema, $name, $text, NULL)",
             {**key, "format": _format(entry), "kind": kind, "text": text, **entry.name._asdict()},
         )
@@ -90,11 +94,22 @@ def _format(entry: View | Stream) -> int:
 
 
 def erase(engine: Engine, entry: View | Stream) -> None:
-    table = engine.qualified(catalog_table(engine, entry.name.database))
-    engine.rows(f"DELETE FROM {table} WHERE id = $id", {"id": entry.id})
+    table = engine.sql.qualified(catalog_table(engine, entry.name.database))
+    engine.session.rows(f"DELETE FROM {table} WHERE id = $id", {"id": entry.id})
 
 
 def lock(engine: Engine, entry: View | Stream) -> None:
     """A stream's lock also covers the views on it."""
     holder = entry.definition.stream_id if isinstance(entry, View) else None
-    engine.lock(catalog_table(engine, entry.name.database), holder or entry.id, entry.name.name)
+    engine.transactions.lock(
+        catalog_table(engine, entry.name.database), holder or entry.id, entry.name.name
+    )
+
+
+def locked_views(engine: Engine, stream: Stream) -> list[View]:
+    """Read under the lock, so that no view created meanwhile misses the write."""
+    lock(engine, stream)
+    catalog = Catalog.read(engine, stream.name.database)
+    if not any(known.id == stream.id for known in catalog.streams):
+        raise StatementError(f"The stream {stream.name.name} was dropped. Create it again.")
+    return catalog.views_on(stream.name)

@@ -4,7 +4,7 @@ import json
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 
-from .._engines.model import Feed, Name
+from .._engines.model import Name, Projection
 from .._engines.settings import guarded
 from .._sketch.options import Options
 from .._sketch.sampler import Sampler
@@ -89,40 +89,15 @@ class Definition:
         return cls(**fields)
 
 
-@dataclass(frozen=True, eq=False)
-class View:
-    id: str
-    name: Name
-    definition: Definition
-
-    @property
-    def source(self) -> Name:
-        return Name(self.name.database, self.definition.source_schema, self.definition.source_name)
-
-    @property
-    def on_table(self) -> bool:
-        return self.definition.stream_id is None
-
-    @property
-    def estimates(self) -> Name:
-        return self.name.beside(f"{self.name.name}_estimates")
-
-    @property
-    def state(self) -> Name:
-        return self.feed.private("state")
-
-    @cached_property
-    def feed(self) -> Feed:
-        definition = self.definition
-        return Feed(
-            self.id,
-            self.name,
-            self.source,
-            guarded(definition.where, definition.settings, self.name.name),
-            [group.expression for group in definition.groups],
-            [measure.keys for measure in definition.measures],
-            [measure.weight for measure in definition.measures],
-        )
+class View(Projection):
+    def __init__(self, id: str, name: Name, definition: Definition) -> None:
+        source = Name(name.database, definition.source_schema, definition.source_name)
+        where = guarded(definition.where, definition.settings, name.name)
+        groups = [group.expression for group in definition.groups]
+        keys, weights = zip(*((m.keys, m.weight) for m in definition.measures), strict=True)
+        super().__init__(id, name, source, where, groups, keys, weights)
+        self.definition, self.on_table = definition, definition.stream_id is None
+        self.estimates, self.state = name.beside(f"{name.name}_estimates"), self.private("state")
 
     @cached_property
     def computed(self) -> list[str]:

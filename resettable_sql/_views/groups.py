@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .._engines.base import Chunk, Engine
+from .._engines.engine import Engine
+from .._engines.model import Chunk
 from .._sketch import blob
 from .._sketch.alignment import NO_KEYS, aligned
 from .._sketch.arrays import Column, Indices
@@ -69,8 +70,8 @@ class Groups:
 
     def __init__(self, engine: Engine, view: View, look_up: bool = False) -> None:
         self._engine, self._view, self._look_up = engine, view, look_up
-        self._table = engine.qualified(view.state)
-        self._names = view.feed.group_names
+        self._table = engine.sql.qualified(view.state)
+        self._names = view.group_names
         self._values = NO_KEYS  # each member's group, as a tuple
         self._backlog = Backlog()
         self.members: list[Group] = []
@@ -83,28 +84,32 @@ class Groups:
         if not self._names:
             self.load()
             return
-        joined = " AND ".join(self._engine.equal(f"s.{name}", f"r.{name}") for name in self._names)
+        joined = " AND ".join(
+            self._engine.sql.equal(f"s.{name}", f"r.{name}") for name in self._names
+        )
         named = f"SELECT DISTINCT {', '.join(self._names)} FROM {relation}"
         self._load(f"({named}) AS r JOIN {self._table} AS s ON {joined}")
 
     def _load(self, source: str, lenient: bool = False) -> None:
         sketches = ", ".join(f"s{i}" for i in range(len(self._view.definition.measures)))
         if not self._names:
-            stored = self._engine.rows(f"SELECT id, {sketches} FROM {self._table}")
+            stored = self._engine.session.rows(f"SELECT id, {sketches} FROM {self._table}")
             self.members = [self._decoded(row, lenient) for row in stored] or [self._new_group()]
             return
         # The ids first, so that the engine fetches by its index and reads no other group's BLOB.
         columns = ", ".join(f"s.{name}" for name in self._names)
         ids: list[int] = []
         loaded = {group.id for group in self.members}
-        for *values, found in self._engine.chunks(f"SELECT {columns}, s.id FROM {source}", 1):
+        for *values, found in self._engine.session.chunks(
+            f"SELECT {columns}, s.id FROM {source}", 1
+        ):
             # Under a default collation, a lookup can find groups that are already here.
             new = [int(group_id) not in loaded for group_id in found.to_pylist()]
             self._values = pa.concat_arrays(aligned(self._values, tuples(values).filter(new)))
             ids += map(int, found.filter(new).to_pylist())
         for some in batched(ids):
             query = f"SELECT id, {sketches} FROM {self._table} WHERE {ids_test(some)}"
-            by_id = {row[0]: row for row in self._engine.rows(query)}
+            by_id = {row[0]: row for row in self._engine.session.rows(query)}
             self.members += [self._decoded(by_id[group_id], lenient) for group_id in some]
 
     def _decoded(self, row: Sequence[Any], lenient: bool) -> Group:
@@ -143,7 +148,7 @@ class Groups:
         """Where the distinct groups are among the members, which they join if need be."""
         positions = self._codes(named)
         if self._look_up and (missing := positions >= len(self.members)).any():
-            with self._engine.uploaded(
+            with self._engine.session.uploaded(
                 self._view.group_types, [named.filter(missing).flatten()]
             ) as r:
                 self.load_named_in(r)
@@ -158,7 +163,7 @@ class Groups:
         return identify(pa.concat_arrays([known, named]))[0][len(known) :]
 
     def add(self, chunk: Chunk) -> None:
-        """Add rows whose columns are those of the view's feed, at the latest in `save`."""
+        """Add rows whose columns are those of the view's `names`, at the latest in `save`."""
         if not self._names:
             self._add_now(self.split(chunk))
         elif len(chunk[0]):
@@ -170,9 +175,9 @@ class Groups:
         self._add_now(self._marked(self._backlog.drained()))
 
     def _add_now(self, parts: Iterable[tuple[Group, Chunk]]) -> None:
-        feed = self._view.feed
-        names = feed.names[len(self._names) :]
-        layout = [(feed.key_names(i), f"w{i}") for i in range(len(feed.keys))]
+        view = self._view
+        names = view.names[len(self._names) :]
+        layout = [(view.key_names(i), f"w{i}") for i in range(len(view.keys))]
         for group, columns in parts:
             by_name = dict(zip(names, columns, strict=True))
             for sampler, (members, weight) in zip(group.samplers, layout, strict=True):
@@ -194,21 +199,21 @@ class Groups:
                 updated.append([group.id, *_stored_form(group)])
                 for place, first in enumerate(group.first_counters):
                     if (last := group.samplers[place].counter) != first:
-                        engine.steps[self._view.id, group.id, place, first] = last
+                        engine.transactions.steps[self._view.id, group.id, place, first] = last
         for some in batched(gone):
-            engine.rows(f"DELETE FROM {self._table} WHERE {ids_test(some)}")
-        engine.update_rows(self._view.state, columns, updated)
+            engine.session.rows(f"DELETE FROM {self._table} WHERE {ids_test(some)}")
+        engine.session.update_rows(self._view.state, columns, updated)
         if new:
-            [(first,)] = engine.rows(f"SELECT coalesce(max(id), 0) + 1 FROM {self._table}")
+            [(first,)] = engine.session.rows(f"SELECT coalesce(max(id), 0) + 1 FROM {self._table}")
             for offset, position in enumerate(new):
                 self.members[position].id = first + offset
             chunk = [pa.array(range(first, first + len(new)))]
             chunk += self._values.take(new).flatten() if self._names else []
             chunk += [pa.array(values) for values in zip(*new_rows, strict=True)]
-            with engine.uploaded(
+            with engine.session.uploaded(
                 {"id": "BIGINT", **self._view.group_types, **columns}, [chunk]
             ) as rows:
-                engine.rows(f"INSERT INTO {self._table} SELECT * FROM {rows}")
+                engine.session.rows(f"INSERT INTO {self._table} SELECT * FROM {rows}")
 
 
 def _stored_form(group: Group) -> list[Any]:

@@ -3,15 +3,51 @@
 Otherwise a reader could retry a step until its noise is to their liking. See docs/guarantee.md.
 """
 
+import warnings
 from collections import defaultdict
+from functools import partial
 
-from .._engines.base import Engine, Steps
+from .._engines.engine import Engine
+from .._engines.model import Steps
+from ..errors import Error
 from .catalog import Catalog, lock
 from .definition import View
 from .groups import Groups, batched, ids_test
 
 
-def resume_counters(engine: Engine, shown: Steps) -> None:
+class ShownReleases:
+    """The steps of one session's open transaction whose releases it may have read."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._has_relations = engine, False
+        self._shown: Steps = {}
+
+    def note_read(self, lazily: bool = False) -> None:
+        # A relation can be read at any time, even by a query that only names its variable.
+        self._has_relations |= lazily
+        self._shown.update(self._engine.transactions.steps)
+        self._engine.transactions.steps.clear()
+
+    def carry_over(self, whole: bool = True) -> None:
+        """After a transaction or, unless `whole`, a savepoint may have been rolled back."""
+        engine = self._engine
+        if self._has_relations:
+            self.note_read()
+        if whole:
+            engine.transactions.steps.clear()
+        if not self._shown:
+            return
+        try:
+            with engine.transactions.paused():
+                _resume_counters(side := engine.side(), self._shown)
+                if not side.transactions.is_open():
+                    self._shown.clear()
+        except (Error, engine.session.Error) as error:
+            message = f"The transaction ended, but its views' noise was not carried over: {error}"
+            warnings.warn(f"{message} The next write tries again.", RuntimeWarning, stacklevel=2)
+
+
+def _resume_counters(engine: Engine, shown: Steps) -> None:
     """Move each stored counter that went back to the furthest point that was shown."""
     groups_of = defaultdict(set)
     for view_id, group_id, _, _ in shown:
@@ -20,7 +56,7 @@ def resume_counters(engine: Engine, shown: Steps) -> None:
         for ids in batched(sorted(groups_of[view.id])):
             # After a commit there is nothing to do, and so no reason to wait for other writers.
             if any(group.changed for group in _resumed(engine, view, ids_test(ids), shown).members):
-                engine.transact(lambda: _resume(engine, view, ids_test(ids), shown))  # noqa: B023
+                engine.transactions.run(partial(_resume, engine, view, ids_test(ids), shown))
 
 
 def _resume(engine: Engine, view: View, where: str, shown: Steps) -> None:

@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 
-from .._engines.base import Engine
+from .._engines.engine import Engine
 from .._sql.lexer import fold_case, keys_at
 from .._sql.statements import DEFINITIONS, Statement
 from .catalog import Catalog
@@ -14,32 +14,32 @@ def with_listing(engine: Engine, statement: Statement, words: set[str]) -> State
     """A database without views stores no listing, so an empty one takes its place."""
     if LISTING not in words or statement.verb in DEFINITIONS:
         return statement
-    pairs = pairwise(statement.tokens)
-    token = next((t for before, t in pairs if before.key == "from" and t.folded == LISTING), None)
-    if token is None or engine.resolve([LISTING]):
+    pairs = pairwise(statement.lexemes)
+    lexeme = next((t for before, t in pairs if before.key == "from" and t.folded == LISTING), None)
+    if lexeme is None or engine.schema.resolve([LISTING]):
         return statement
     empty, text = listing_query(engine, Catalog()), statement.text
-    return Statement(f"{text[: token.start]}({empty}){text[token.end :]}", statement.dialect)
+    return Statement(f"{text[: lexeme.start]}({empty}){text[lexeme.end :]}", statement.dialect)
 
 
 def with_figures(engine: Engine, query: Statement, view: View) -> Statement:
     """The query with <view>_estimates computed from the table, if the name surely means that."""
-    tokens, text, name = query.tokens, query.text, view.estimates.name
-    ends = [i for i, t in enumerate(tokens) if t.is_identifier and t.folded == fold_case(name)]
+    lexemes, text, name = query.lexemes, query.text, view.estimates.name
+    ends = [i for i, t in enumerate(lexemes) if t.is_identifier and t.folded == fold_case(name)]
     for end in reversed(ends):
         start = end
-        while start > 1 and tokens[start - 1].key == ".":
+        while start > 1 and lexemes[start - 1].key == ".":
             start -= 2
-        meant = engine.resolve([token.value for token in tokens[start : end + 1 : 2]])
+        meant = engine.schema.resolve([lexeme.value for lexeme in lexemes[start : end + 1 : 2]])
         forms = (["("], ["as", "("], ["as", "materialized"], ["as", "not"])
-        is_defined_here = any(keys_at(tokens, end + 1, *form) for form in forms)
+        is_defined_here = any(keys_at(lexemes, end + 1, *form) for form in forms)
         if is_defined_here or not (meant and meant.same_as(view.estimates)):
             return query
-        text = text[: tokens[start].start] + text[tokens[end].start :]
+        text = text[: lexemes[start].start] + text[lexemes[end].start :]
     if not ends:
         return query
-    figures = f"{engine.quote(name)} AS MATERIALIZED ({fresh_estimates_query(engine, view)})"
+    figures = f"{engine.sql.quote(name)} AS MATERIALIZED ({fresh_estimates_query(engine, view)})"
     if query.verb != "with":
         return Statement(f"WITH {figures} {text}", query.dialect)
-    place = tokens[keys_at(tokens, 1, "recursive")].end
+    place = lexemes[keys_at(lexemes, 1, "recursive")].end
     return Statement(f"{text[:place]} {figures}, {text[place:]}", query.dialect)

@@ -1,6 +1,6 @@
 """The SQL views that readers use: the view itself, its estimates, and the listing."""
 
-from .._engines.base import Engine
+from .._engines.engine import Engine
 from .._engines.model import Name, State
 from .._sketch.keys import MAX_TUPLE_MEMBERS
 from .._sql.lexer import literal
@@ -32,7 +32,7 @@ _UNION_WIDTH = 100
 
 
 def listing_name(engine: Engine, database: str) -> Name:
-    return Name(database, engine.default_schema, LISTING)
+    return Name(database, engine.sql.default_schema, LISTING)
 
 
 def estimate_columns(view: View) -> list[str]:
@@ -42,15 +42,17 @@ def estimate_columns(view: View) -> list[str]:
 
 
 def view_query(engine: Engine, view: View) -> str:
-    definition, feed = view.definition, view.feed
+    definition = view.definition
     # With no rows yet, no sketch has seen these keys.
-    if (members := max(map(len, feed.keys))) > MAX_TUPLE_MEMBERS:
+    if (members := max(map(len, view.keys))) > MAX_TUPLE_MEMBERS:
         raise InputError(
             f"The view {view.name.name} has a key of {members:,} members, and a tuple may have at "
             f"most {MAX_TUPLE_MEMBERS:,} members. Join some of them into one text."
         )
     stored = [f"s{i} AS _rs_s{i}" for i in range(len(definition.measures))]
-    items = [f"{output.expression} AS {engine.quote(output.name)}" for output in definition.outputs]
+    items = [
+        f"{output.expression} AS {engine.sql.quote(output.name)}" for output in definition.outputs
+    ]
     return _never_stale(engine, view, items, stored, _sketches(engine, view))
 
 
@@ -66,9 +68,9 @@ def fresh_estimates_query(engine: Engine, view: View) -> str:
     """The same columns from a new sketch of the table."""
     sketches = [f"{sketch} AS _rs_s{i}" for i, sketch in enumerate(_sketches(engine, view))]
     rows = f"SELECT {', '.join(_groups(engine, view) + sketches)}"
-    rows += f" FROM {engine.capture.source_rows(view.feed)} AS _rs_t"
-    if names := view.feed.group_names:
-        rows += f" GROUP BY {engine.grouping([f'_rs_t.{name}' for name in names])}"
+    rows += f" FROM {engine.capture.source_rows(view)} AS _rs_t"
+    if names := view.group_names:
+        rows += f" GROUP BY {engine.sql.grouping([f'_rs_t.{name}' for name in names])}"
     items = _estimate_items(engine, view, "{function}(_rs_s{i})", "1 = 0")
     return f"SELECT {', '.join(items)} FROM ({rows})"
 
@@ -81,16 +83,16 @@ def _estimate_items(engine: Engine, view: View, form: str, pending: str) -> list
     plain = [output.expression for output in view.definition.outputs if not output.holds_sketch]
     figures = [form.format(i=i, figure=f, function=_SHOWN_FIGURES[f]) for i, f in _figures(view)]
     pairs = zip([*plain, *figures, pending], estimate_columns(view), strict=True)
-    return [f"{expression} AS {engine.quote(name)}" for expression, name in pairs]
+    return [f"{expression} AS {engine.sql.quote(name)}" for expression, name in pairs]
 
 
 def _groups(engine: Engine, view: View) -> list[str]:
-    return [f"g{i} AS {engine.quote(g.alias)}" for i, g in enumerate(view.definition.groups)]
+    return [f"g{i} AS {engine.sql.quote(g.alias)}" for i, g in enumerate(view.definition.groups)]
 
 
 def _sketches(engine: Engine, view: View) -> list[str]:
     return [
-        engine.sketch(m.statistic, m.options, view.feed.key_names(i), m.weight and f"w{i}")
+        engine.sql.sketch(m.statistic, m.options, view.key_names(i), m.weight and f"w{i}")
         for i, m in enumerate(view.definition.measures)
     ]
 
@@ -99,23 +101,23 @@ def _never_stale(
     engine: Engine, view: View, items: list[str], stored: list[str], fresh: list[str]
 ) -> str:
     """The items over the state table if that is current, and otherwise over the source."""
-    feed, groups = view.feed, _groups(engine, view)
-    rows = f"SELECT {', '.join(groups + stored)} FROM {engine.local(view.state)}"
+    groups = _groups(engine, view)
+    rows = f"SELECT {', '.join(groups + stored)} FROM {engine.sql.local(view.state)}"
     if not view.on_table:
         return f"SELECT {', '.join(items)} FROM ({rows})"
     behind = f"_rs_state <> '{State.CURRENT}'"
     gate = f"SELECT 1 FROM _rs_gate WHERE {behind}"
-    select = f"SELECT {', '.join(feed.group_names + fresh)}"
-    rescan = f"{select} FROM {engine.capture.gated_rows(feed, gate)}"
+    select = f"SELECT {', '.join(view.group_names + fresh)}"
+    rescan = f"{select} FROM {engine.capture.gated_rows(view, gate)}"
     if groups:
-        rescan += f" GROUP BY {engine.grouping(feed.group_names)}"
+        rescan += f" GROUP BY {engine.sql.grouping(view.group_names)}"
     elif fresh[0] == "NULL":
         rescan = f"{select} FROM ({gate})"
     else:
-        rescan = engine.only_if(rescan, f"(SELECT {behind} FROM _rs_gate)")
+        rescan = engine.sql.only_if(rescan, f"(SELECT {behind} FROM _rs_gate)")
     # Decided once, since on SQLite the reader's own connection may write between the branches.
     return (
-        f"WITH _rs_gate AS MATERIALIZED ({engine.capture.state_query(feed)}) "
+        f"WITH _rs_gate AS MATERIALIZED ({engine.capture.state_query(view)}) "
         f"SELECT {', '.join(items)} FROM ({rows}, _rs_gate WHERE NOT {behind} UNION ALL {rescan})"
     )
 
@@ -128,9 +130,9 @@ def listing_query(engine: Engine, catalog: Catalog) -> str:
         known = [literal(text) for text in (_schema(stream.name), stream.name.name, "stream")]
         rows.append([*known, *["NULL"] * 7, current])
     for view in catalog.views:
-        table, state = engine.local(view.state), current
+        table, state = engine.sql.local(view.state), current
         if view.on_table:
-            state = f"({engine.capture.state_query(view.feed)})"
+            state = f"({engine.capture.state_query(view)})"
         for i, measure in enumerate(view.definition.measures):
             texts = (
                 _schema(view.name),

@@ -164,7 +164,7 @@ def test_a_parameters_name(engines, text):
 
 def test_a_script_splits_as_duckdb_splits_it(engines):
     script = "\ufeffSELECT 1 `;`; SELECT e'\\';' /* /* ; */ ; */;; SELECT $a$;$$;$a$ -- ;\r; "
-    ours = [s.text for s in split_script(script, "duckdb", lambda _: True)]
+    ours = [s.text for s in split_script(script, "duckdb")]
     assert len(ours) == len(engines["duckdb"].extract_statements(script))
     assert [answer(engines["duckdb"], sql) for sql in ours] == [[(1,)], [("';",)], [(";$$;",)]]
 

@@ -4,6 +4,8 @@ Python cannot define an aggregate, and Arrow does not carry a key's SQL type or 
 functions that take keys are temporary macros, which pass those facts to a private function.
 """
 
+import re
+import secrets
 import threading
 from collections.abc import Callable, Iterable
 from decimal import Decimal
@@ -25,25 +27,31 @@ from .types import COLLATED, as_keys, unfit_key_type
 
 # Gives a BLOB back, or for a sketch the text that shows it.
 SUMMARY = "_rs_summary"
+# Never called. Its return type holds the identity of the database.
+_IDENTITY = "_rs_identity"
 _registering = threading.Lock()
 
 
-def register(raw: Any) -> None:
-    with _registering:
-        # A transaction of our own: functions that are rolled back cannot be registered again.
-        session = raw.cursor()
-        probe = session.execute(f"SELECT json_serialize_plan('SELECT {BUILD}(1)')").fetchall()
-        if '"error":true' in probe[0][0][:20]:
-            for name, call, returns, updates in _udfs():
-                session.create_function(
+def register(raw: duckdb.DuckDBPyConnection) -> str:
+    """Gives a text that tells this database from any other in the process."""
+    # A transaction of our own: functions that are rolled back cannot be registered again.
+    with _registering, raw.cursor() as session:
+        probe = session.execute(f"SELECT json_serialize_plan('SELECT {_IDENTITY}()')").fetchall()
+        if found := re.search(r"_rs_id_\w+", probe[0][0]):
+            identity = found[0]
+        else:
+            identity = f"_rs_id_{secrets.token_hex(8)}"
+            marker = _IDENTITY, _udfs()[0][1], f"STRUCT({identity} BOOLEAN)", False
+            for name, call, returns, updates in [*_udfs(), marker]:
+                session.create_function(  # type: ignore[call-overload]
                     name, call, None, returns, type="arrow" if updates else "native",
                     null_handling="special", side_effects=updates,
                 )  # fmt: skip
-        session.close()
     create_macros(raw)
+    return identity
 
 
-def create_macros(raw: Any) -> None:
+def create_macros(raw: duckdb.DuckDBPyConnection) -> None:
     raw.execute(_macros()).fetchall()
 
 

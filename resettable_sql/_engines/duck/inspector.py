@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import duckdb
 from duckdb.sqltypes import DuckDBPyType
@@ -13,12 +13,9 @@ from ..._sql.lexer import dotted, fold_case, keys_at, scan, words_in
 from ..model import Name
 from ..roles import Inspector
 from . import plans
-from .names import is_table
 from .plans import Node, nodes, type_ids, type_of
+from .schema import DuckSchema, is_table
 from .types import COLLATED, COMPOUNDS, NUMBERS, kind_of, quoted, unfit_key_type
-
-if TYPE_CHECKING:
-    from .engine import DuckEngine
 
 # The plan shows these as constants, or DuckDB does not mark them.
 _OF_THE_SESSION = frozenset(
@@ -74,8 +71,8 @@ def builtins() -> Builtins:
 
 
 class DuckInspector(Inspector):
-    def __init__(self, engine: "DuckEngine") -> None:
-        self._engine = engine
+    def __init__(self, schema: DuckSchema) -> None:
+        self._schema, self._session = schema, schema.session
 
     def unrepeatable(self, expression: str, source: str) -> str | None:
         columns = self._generations(source)
@@ -94,20 +91,20 @@ class DuckInspector(Inspector):
             names = (name for node in nodes(part) for name in node.get("column_names", []))
             return columns.keys().isdisjoint(map(fold_case, names))
 
-        for part in plans.parts(self._engine.rows, expression, is_constant):
+        for part in plans.parts(self._session.rows, expression, is_constant):
             with suppress(duckdb.BinderException):  # it names a lambda's parameter
-                yield from plans.bound(self._engine.rows, part, source)
-        yield from plans.bound(self._engine.rows, expression, source)
+                yield from plans.bound(self._session.rows, part, source)
+        yield from plans.bound(self._session.rows, expression, source)
 
     def _macro_in(self, expression: str) -> str | None:
         """A user's macro can take the name of a built-in function, or of an operator."""
-        tree = plans.parsed(self._engine.rows, expression)
+        tree = plans.parsed(self._session.rows, expression)
         called = [node for node in nodes(tree) if node.get("class") == "FUNCTION"]
         names = {quoted(call["function_name"]) for call in called}
         is_scoped = any(call.get("schema") for call in called)
-        if not is_scoped and not any(plans.signatures(self._engine.rows, n) for n in names):
+        if not is_scoped and not any(plans.signatures(self._session.rows, n) for n in names):
             return None
-        macros = self._engine.rows(
+        macros = self._session.rows(
             "SELECT function_name, schema_name, database_name, "
             "in_search_path(database_name, schema_name) "
             "FROM duckdb_functions() WHERE function_type = 'macro' AND NOT internal"
@@ -123,7 +120,7 @@ class DuckInspector(Inspector):
     def _generations(self, source: str) -> dict[str, str]:
         """Each column of a table, with its expression if it is generated."""
         table = Name.of(dotted(list(scan(source, "duckdb")), 0)[0])
-        found = self._engine.rows(
+        found = self._session.rows(
             "SELECT column_name, CASE WHEN is_generated THEN column_default ELSE '' END "
             f"FROM duckdb_columns() WHERE {is_table(table)}"
         )
@@ -132,8 +129,8 @@ class DuckInspector(Inspector):
     def unfit_key(self, expression: str, source: str) -> str | None:
         if reason := unfit_key_type(self._type(expression, source), expression):
             return reason
-        [plan] = plans.bound(self._engine.rows, f"({expression})", source)
-        [(default,)] = self._engine.rows("SELECT current_setting('default_collation')")
+        [plan] = plans.bound(self._session.rows, f"({expression})", source)
+        [(default,)] = self._session.rows("SELECT current_setting('default_collation')")
         texts = (node for node in nodes(type_of(plan)) if node.get("id") == "VARCHAR")
         collations = {(text["type_info"] or {}).get("collation") or default for text in texts}
         if {collation.lower() for collation in collations} - {"", "binary", "c", "posix"}:
@@ -150,7 +147,9 @@ class DuckInspector(Inspector):
         return None if kind_of(sql_type) in NUMBERS else f"it is {sql_type}. Cast it to a number"
 
     def _type(self, expression: str, source: str) -> DuckDBPyType:
-        found: DuckDBPyType = self._engine.relation(f"SELECT ({expression}) FROM {source}").types[0]
+        found: DuckDBPyType = self._session.relation(f"SELECT ({expression}) FROM {source}").types[
+            0
+        ]
         return found
 
 
@@ -158,25 +157,25 @@ def _with_generations(expression: str, columns: dict[str, str]) -> list[str]:
     """The expression, and that of each generated column that it may read."""
     found = [expression]
     for text in found:
-        named = (columns.get(token.folded) for token in scan(text, "duckdb"))
+        named = (columns.get(lexeme.folded) for lexeme in scan(text, "duckdb"))
         found += [other for other in dict.fromkeys(named) if other and other not in found]
     return found
 
 
 def _hidden_from_plan(expression: str, columns: dict[str, str]) -> str | None:
     """A plan does not show that a constant came from the session, or a call from a macro."""
-    tokens = list(scan(expression, "duckdb"))
-    for position, token in enumerate(tokens):
-        called = token.is_identifier and keys_at(tokens, position + 1, "(")
-        before = tokens[position - 1].key if position else ""
-        if token.folded in columns and not called:
+    lexemes = list(scan(expression, "duckdb"))
+    for position, lexeme in enumerate(lexemes):
+        called = lexeme.is_identifier and keys_at(lexemes, position + 1, "(")
+        before = lexemes[position - 1].key if position else ""
+        if lexeme.folded in columns and not called:
             continue
-        if token.folded in _OF_THE_SESSION and (called or before != "."):
-            return _varies(token.text)
-        if called and token.folded in builtins().varying:
-            return _varies(f"{token.text}()")
-        if called and token.folded not in builtins().names and before not in ("::", "as"):
-            return _not_built_in(token.text)
+        if lexeme.folded in _OF_THE_SESSION and (called or before != "."):
+            return _varies(lexeme.text)
+        if called and lexeme.folded in builtins().varying:
+            return _varies(f"{lexeme.text}()")
+        if called and lexeme.folded not in builtins().names and before not in ("::", "as"):
+            return _not_built_in(lexeme.text)
     return None
 
 

@@ -6,7 +6,6 @@ to catch all of its errors, it also runs in a private database.
 """
 
 import re
-from typing import TYPE_CHECKING
 
 import duckdb
 
@@ -14,20 +13,20 @@ from ..._sql.conditions import Existence, Link, Membership, Plain, Test
 from ..._sql.lexer import fold_case, literal, replaced, scan, text_of
 from ..._sql.parameters import Values
 from ...errors import StatementError
-from ..roles import ROW, Matcher
+from ..model import ROW
+from ..roles import Matcher
 from . import plans
 from .inspector import side_effect
 from .mirror import Mirror
+from .schema import DuckSchema
 from .screening import try_catches_all
 from .types import quoted
 
-if TYPE_CHECKING:
-    from .engine import DuckEngine
-
 
 class DuckMatcher(Matcher):
-    def __init__(self, engine: "DuckEngine", alias: str, prefix: str, values: Values) -> None:
-        self._engine, self._alias, self._prefix, self._values = engine, alias, prefix, values
+    def __init__(self, schema: DuckSchema, alias: str, prefix: str, values: Values) -> None:
+        self._schema, self._session = schema, schema.session
+        self._alias, self._prefix, self._values = alias, prefix, values
         self._tables: list[str] = []
         self._blank = ""
         self._scalars: list[str] = []
@@ -53,13 +52,13 @@ class DuckMatcher(Matcher):
         rest = f"{self._with_scalars(f'AS {self._alias}')} WHERE {condition}"
         collated = f"(SELECT {self._collated(relation)} FROM"
         query = f"SELECT _rs_row FROM {collated} {relation}) {rest}"
-        self._engine.describe(query, self._values)
+        self._schema.describe(query, self._values)
         if any(expression in condition for expression in self._mirrored):
             mirror = self._adopted()
             mirror.copy_tables(*(t for t in self._tables if re.search(rf"{t}\b", rest)))
             return mirror.matching(relation, collated, rest, self._values)
         try:
-            return [row for (row,) in self._engine.rows(query, self._values)]
+            return [row for (row,) in self._session.rows(query, self._values)]
         except (duckdb.Error, UnicodeError):
             # The engine's text could quote a sampled key.
             raise StatementError(
@@ -68,12 +67,11 @@ class DuckMatcher(Matcher):
 
     def _collated(self, relation: str) -> str:
         """Select items that give its columns the stream's collations, where a default would win."""
-        engine = self._engine
-        if engine.rows("SELECT current_setting('default_collation')") == [("",)]:
+        if self._session.rows("SELECT current_setting('default_collation')") == [("",)]:
             return "*"
         items = [ROW]
-        for name in (quoted(name) for name, _ in engine.describe(f"FROM {relation}")[1:]):
-            [plan] = plans.bound(engine.rows, name, self._blank)
+        for name in (quoted(name) for name, _ in self._schema.describe(f"FROM {relation}")[1:]):
+            [plan] = plans.bound(self._session.rows, name, self._blank)
             own = (plans.type_of(plan).get("type_info") or {}).get("collation")
             items.append(f"{name} COLLATE {quoted(own)} AS {name}" if own else name)
         return ", ".join(items)
@@ -82,29 +80,29 @@ class DuckMatcher(Matcher):
         if self._mirror:
             self._mirror.close()
         for table in self._tables:
-            self._engine.rows(f"DROP TABLE {table}")
+            self._session.rows(f"DROP TABLE {table}")
 
     def _with_scalars(self, source: str) -> str:
         return ", ".join([source, *self._scalars])
 
     def _run_apart(self, query: str) -> str:
         table = f"temp.main._rs_apart{len(self._tables)}"
-        self._engine.rows(f"CREATE TEMP TABLE {table} AS {self._prefix} {query}", self._values)
+        self._session.rows(f"CREATE TEMP TABLE {table} AS {self._prefix} {query}", self._values)
         self._tables.append(table)
         return table
 
     def _guarded(self, expression: str, blank_source: str, *others: str) -> str:
         """`others` are the tables whose rows the expression sees beside the stream's."""
-        engine, scalars = self._engine, self._scalars
+        scalars = self._scalars
         source = ", ".join([blank_source, *(f"(FROM {table} LIMIT 0)" for table in others)])
         source = self._with_scalars(source)
-        engine.describe(f"SELECT 1 FROM {source} WHERE {expression} IS NULL", self._values)
+        self._schema.describe(f"SELECT 1 FROM {source} WHERE {expression} IS NULL", self._values)
         constant = self._with_constants(expression)
-        [plan] = plans.bound(engine.rows, constant, source)
+        [plan] = plans.bound(self._session.rows, constant, source)
         if reason := side_effect(plan):
             raise StatementError(f"A stream's DELETE cannot use this predicate: {reason}.")
         # On NULLs, only a mistake in the predicate itself can fail, such as a mistyped date.
-        engine.rows(f"SELECT count({expression}) FROM {source}", self._values)
+        self._session.rows(f"SELECT count({expression}) FROM {source}", self._values)
         self._unadopted.append((constant, blank_source, [*scalars, *others]))
         if not try_catches_all(plan):
             self._mirrored.append(expression)
@@ -115,7 +113,7 @@ class DuckMatcher(Matcher):
 
     def _adopted(self) -> Mirror:
         """The private database, ready for the plain tests too, since a condition runs whole."""
-        self._mirror = self._mirror or Mirror(self._engine, self._alias)
+        self._mirror = self._mirror or Mirror(self._schema, self._alias)
         while self._unadopted:
             expression, source, tables = self._unadopted.pop()
             self._mirror.adopt(expression, self._columns(expression, source), *tables)
@@ -123,24 +121,24 @@ class DuckMatcher(Matcher):
 
     def _columns(self, expression: str, source: str) -> dict[str, str]:
         """The type of each column of the stream that the expression may name."""
-        named = {token.folded for token in scan(expression, "duckdb")}
-        described = self._engine.describe(f"FROM {source}")
+        named = {lexeme.folded for lexeme in scan(expression, "duckdb")}
+        described = self._schema.describe(f"FROM {source}")
         return {name: sql_type for name, sql_type in described if fold_case(name) in named}
 
     def _with_constants(self, expression: str) -> str:
         """A plan takes no parameters, and NULL in their place would fold away the calls nearby."""
         return text_of(
             [
-                replaced([token], self._constant(token.text))
-                if token.kind == "parameter"
-                else token
-                for token in scan(expression, "duckdb")
+                replaced([lexeme], self._constant(lexeme.text))
+                if lexeme.kind == "parameter"
+                else lexeme
+                for lexeme in scan(expression, "duckdb")
             ]
         )
 
     def _constant(self, parameter: str) -> str:
         query = f"SELECT typeof({parameter}), CAST({parameter} AS VARCHAR)"
-        [(sql_type, text)] = self._engine.rows(query, self._values)
+        [(sql_type, text)] = self._session.rows(query, self._values)
         if text is None:
             return "NULL"
         quoted = f"({' || chr(0) || '.join(map(literal, text.split(chr(0))))})"
@@ -148,9 +146,9 @@ class DuckMatcher(Matcher):
 
     def _common_type(self, left: str, right: str, source: str) -> str | None:
         query = f"SELECT coalesce({left}, {right}) FROM {source}"
-        if self._engine.problem(query, self._values):
+        if self._schema.bind_error(query, self._values):
             return None
-        return self._engine.describe(query, self._values)[0][1]
+        return self._schema.describe(query, self._values)[0][1]
 
     def _membership(self, test: Membership, outer: str) -> str:
         columns = [f"_rs_c{place}" for place in range(len(test.probes))]

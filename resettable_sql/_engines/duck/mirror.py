@@ -6,7 +6,6 @@ to the same plan in both, so what could not be copied gives a refusal, and never
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import duckdb
 import pyarrow as pa
@@ -16,15 +15,13 @@ from ..._sql.lexer import literal, word_for, words_in
 from ..._sql.parameters import Values, used_by
 from ...errors import StatementError
 from ..messages import brief
-from ..roles import ROW
+from ..model import ROW
 from . import plans
 from .inspector import builtins
 from .plans import Node
+from .schema import DuckSchema
 from .settings import EVERY_SETTING, SHARED
 from .types import quoted
-
-if TYPE_CHECKING:
-    from .engine import DuckEngine
 
 _SETTINGS = (*SHARED, "TimeZone", "json_geometry_format", "max_expression_depth")
 # Arrow changes the values of the other types, or cannot hold them, so they travel as text.
@@ -41,11 +38,12 @@ _REMEDY = "Write out its macros, and put what it takes from the session in a sub
 
 
 class Mirror:
-    def __init__(self, engine: "DuckEngine", alias: str) -> None:
-        self._engine, self._alias, self._sandbox = engine, alias, Sandbox()
+    def __init__(self, schema: DuckSchema, alias: str) -> None:
+        self._schema, self._session = schema, schema.session
+        self._alias, self._sandbox = alias, Sandbox()
         self._tables: set[str] = set()
         self._words: set[str] = set()
-        self._macros = engine.rows(
+        self._macros = self._session.rows(
             "SELECT database_name, schema_name, function_name, parameter_types, "
             "macro_definition FROM duckdb_functions() WHERE function_type = 'macro' "
             "AND (NOT internal OR function_name = 'ago') ORDER BY function_oid ASC"
@@ -60,7 +58,7 @@ class Mirror:
         self.copy_tables(*tables)
         self._copy_definitions(words_in(expression))
         source, _ = self._made_up(columns, tables)
-        theirs = plans.bound(self._engine.rows, expression, source)
+        theirs = plans.bound(self._session.rows, expression, source)
         try:
             ours = plans.bound(self._sandbox.rows, expression, source)
         except duckdb.Error as error:
@@ -103,15 +101,15 @@ class Mirror:
     def copy_tables(self, *tables: str) -> None:
         """They are temporary tables of the session, and hold no secret."""
         for table in sorted(set(tables) - self._tables):
-            [(definition,)] = self._engine.rows(
+            [(definition,)] = self._session.rows(
                 "SELECT sql FROM duckdb_tables() WHERE temporary AND table_name = $name",
                 {"name": table.rpartition(".")[2]},
             )
             rows, typed = self._exported(table)
-            for name, sql_type in self._engine.describe(f"FROM {table}"):
+            for name, sql_type in self._schema.describe(f"FROM {table}"):
                 back = f"TRY_CAST(CAST({name} AS VARCHAR) AS {sql_type})"
                 changed = f"SELECT 1 FROM {table} WHERE {back} IS DISTINCT FROM {name} LIMIT 1"
-                if ("VARIANT" in sql_type or "UNION" in sql_type) and self._engine.rows(changed):
+                if ("VARIANT" in sql_type or "UNION" in sql_type) and self._session.rows(changed):
                     raise StatementError(
                         f"A stream's DELETE cannot take a {sql_type} from a subquery. Cast it."
                     )
@@ -122,32 +120,32 @@ class Mirror:
 
     def _exported(self, relation: str) -> tuple[pa.Table, str]:
         """The rows, and select items that give them back their types."""
-        engine, sent, typed = self._engine, [], []
-        described = engine.describe(f"FROM {relation}")
+        sent, typed = [], []
+        described = self._schema.describe(f"FROM {relation}")
         blanks = ", ".join(f"CAST(NULL AS {sql_type})" for _, sql_type in described)
-        kinds = map(plans.type_ids, plans.bound(engine.rows, blanks, "(SELECT 1)"))
+        kinds = map(plans.type_ids, plans.bound(self._session.rows, blanks, "(SELECT 1)"))
         for place, ((name, sql_type), ids) in enumerate(zip(described, kinds, strict=True)):
             value = quoted(name) if ids <= _ARROW_KEEPS else f"CAST({quoted(name)} AS VARCHAR)"
             sent.append(f"{value} AS _rs_e{place}")
             typed.append(f"CAST(_rs_e{place} AS {sql_type}) AS {quoted(name)}")
-        rows = engine.relation(f"SELECT {', '.join(sent)} FROM {relation}").to_arrow_table()
+        rows = self._session.relation(f"SELECT {', '.join(sent)} FROM {relation}").to_arrow_table()
         return rows, ", ".join(typed)
 
     def _copy_session(self) -> None:
-        engine, define = self._engine, self._sandbox.define
-        settings = dict(engine.rows(f"SELECT name, value FROM {EVERY_SETTING}"))
+        define = self._sandbox.define
+        settings = dict[str, str](self._session.rows(f"SELECT name, value FROM {EVERY_SETTING}"))
         define("; ".join(f"SET {n} = {literal(settings[n])}" for n in _SETTINGS if n in settings))
         schemas = "SELECT database_name, schema_name FROM duckdb_schemas()"
-        for database, schema in engine.rows(f"{schemas} WHERE database_name NOT IN {_OWN}"):
+        for database, schema in self._session.rows(f"{schemas} WHERE database_name NOT IN {_OWN}"):
             define(f"ATTACH IF NOT EXISTS ':memory:' AS {quoted(database)}")
             define(f"CREATE SCHEMA IF NOT EXISTS {quoted(database)}.{quoted(schema)}")
-        [(database,)] = engine.rows("SELECT current_database()")
+        [(database,)] = self._session.rows("SELECT current_database()")
         define(f"USE {quoted(database)}")
         if settings["search_path"]:
             define(f"SET search_path = {literal(settings['search_path'])}")
         # The clock stands still within the user's transaction.
         readings = (f"typeof({name}()), CAST({name}() AS VARCHAR)" for name in builtins().clocks)
-        [row] = engine.rows(f"SELECT {', '.join(readings)}")
+        [row] = self._session.rows(f"SELECT {', '.join(readings)}")
         for name, sql_type, text in zip(builtins().clocks, row[::2], row[1::2], strict=True):
             define(f"CREATE TEMP MACRO {quoted(name)}() AS CAST({literal(text)} AS {sql_type})")
 
@@ -164,7 +162,7 @@ class Mirror:
             words = words_in(" ".join(f"{types} {body}" for *_, types, body in named))
         pending = list(self._variables_and_types(fresh))
         for place, overloads in bodies.items():
-            calls = plans.signatures(self._engine.rows, ".".join(map(quoted, place)))
+            calls = plans.signatures(self._session.rows, ".".join(map(quoted, place)))
             lists = (call[call.index("(", len(place[2])) :] for call in calls)
             pairs = zip(lists, overloads, strict=False)
             pending.append(_creating("MACRO", *place) + ", ".join(map(" AS ".join, pairs)))
@@ -176,7 +174,7 @@ class Mirror:
                     pending.remove(statement)
 
     def _variables_and_types(self, words: set[str]) -> Iterator[str]:
-        rows = self._engine.rows
+        rows = self._session.rows
         if "getvariable" in words:
             for name, sql_type in rows("SELECT name, type FROM duckdb_variables()"):
                 [(text,)] = rows(f"SELECT CAST(getvariable({literal(name)}) AS VARCHAR)")

@@ -2,15 +2,20 @@
 
 import json
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import duckdb
 
 from ..._sql.parameters import Values
+from ..model import Row
 
 Node = dict[str, Any]
-# Runs a query in some session.
-Ask = Callable[[str, Values], list[tuple[Any, ...]]]
+
+
+class Ask(Protocol):
+    """Runs a query in some session."""
+
+    def __call__(self, sql: str, values: Values | None = None, /) -> list[Row]: ...
 
 
 def bound(ask: Ask, items: str, source: str) -> list[Node]:

@@ -1,23 +1,32 @@
 """A query's rows as chunks, each read while the one before it is sketched."""
 
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
 
 import duckdb
 import pyarrow as pa
+from duckdb import DuckDBPyConnection, DuckDBPyRelation
+from duckdb.sqltypes import DuckDBPyType
 
 from ..._sketch.arrays import Table, gathered
 from ..._sketch.keys import contiguous
-from ..base import Chunk, Chunks
+from ..model import Chunk, Chunks
 from .types import as_keys
 
 # DuckDB sends a row group at a time, but each chunk costs a pass over the sample.
 BATCH_ROWS, _CHUNK_ROWS, _CHUNK_BYTES = 1 << 17, 1 << 20, 32 << 20
 
 
-def read_chunks(session: Any, reader: Any, types: list[Any], numbers: int) -> Chunks:
+def read_chunks(
+    session: DuckDBPyConnection,
+    source: DuckDBPyConnection | DuckDBPyRelation,
+    types: list[DuckDBPyType],
+    numbers: int,
+) -> Chunks:
     key_types = types[: len(types) - numbers]
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # about an extra copy
+        reader: pa.RecordBatchReader = source.to_arrow_reader(BATCH_ROWS)
     tables = gathered(reader, _CHUNK_ROWS, _CHUNK_BYTES)
     try:
         chunk, more = _next_chunk(tables, key_types)
@@ -37,7 +46,9 @@ def read_chunks(session: Any, reader: Any, types: list[Any], numbers: int) -> Ch
         reader.close()
 
 
-def _next_chunk(tables: Iterator[tuple[Table, bool]], key_types: list[Any]) -> tuple[Chunk, bool]:
+def _next_chunk(
+    tables: Iterator[tuple[Table, bool]], key_types: list[DuckDBPyType]
+) -> tuple[Chunk, bool]:
     """The chunk, which has no columns if no rows were left, and whether more may follow."""
     try:
         table, more = next(tables, (pa.table({}), False))

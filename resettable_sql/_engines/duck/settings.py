@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 
-from ..base import Engine
 from ..settings import reading
 from . import plans
 from .types import COMPOUNDS
@@ -33,24 +32,24 @@ EVERY_SETTING = "(FROM duckdb_settings() UNION ALL FROM duckdb_settings(deprecat
 _available: list[str] = []
 
 
-def current(engine: Engine) -> dict[str, str]:
+def current(ask: plans.Ask) -> dict[str, str]:
     if not _available:
-        known = engine.rows(f"SELECT name FROM {EVERY_SETTING}")
+        known = ask(f"SELECT name FROM {EVERY_SETTING}")
         _available[:] = [name for name in SHARED if (name,) in known]
-    [values] = engine.rows(f"SELECT {', '.join(map(reading, _available))}")
+    [values] = ask(f"SELECT {', '.join(map(reading, _available))}")
     return dict(zip(_available, values, strict=True))
 
 
-def bearing_on(engine: Engine, expressions: Sequence[str], source: str) -> dict[str, str]:
+def bearing_on(ask: plans.Ask, expressions: Sequence[str], source: str) -> dict[str, str]:
     found: set[str] = set()
-    for plan in plans.bound(engine.rows, ", ".join(f"({e})" for e in expressions), source):
+    for plan in plans.bound(ask, ", ".join(f"({e})" for e in expressions), source):
         calls = list(plans.calls(plan))
         found |= {s for s, names in _FUNCTIONS.items() for n, _ in calls if re.fullmatch(names, n)}
         comparing = [call for name, call in calls if not re.fullmatch(_COLLATION_FREE, name)]
         comparing += [node for node in plans.nodes(plan) if _compares(node)]
         if any(node.get("id") == "VARCHAR" for node in plans.nodes(comparing)):
             found.add("default_collation")
-    return {name: value for name, value in current(engine).items() if name in found}
+    return {name: value for name, value in current(ask).items() if name in found}
 
 
 def _compares(node: plans.Node) -> bool:

@@ -4,20 +4,18 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from ..._sql.lexer import Tokens, closing, fold_case, keys_at, literal, word_for, words_in
+from ..._sql.lexer import Lexemes, closing, fold_case, keys_at, literal, word_for, words_in
 from ..._sql.parameters import Parameters, Values, with_named_parameters
 from ..._sql.statements import Statement, Write
 from ...errors import StatementError
 from ..messages import tagged_text
 from ..model import Flow, Name
 from ..roles import Matcher, Streams, facade_message
+from .dialect import SQL
 from .matcher import DuckMatcher
-from .names import is_table
-
-if TYPE_CHECKING:
-    from .engine import DuckEngine
+from .schema import DuckSchema, is_table
 
 _EXPRESSION_WORDS = ("default", "check", "generated")
 
@@ -29,38 +27,37 @@ class _Column(NamedTuple):
 
 
 class DuckStreams(Streams):
-    def __init__(self, engine: "DuckEngine") -> None:
-        self._engine = engine
+    def __init__(self, schema: DuckSchema) -> None:
+        self._schema, self._session = schema, schema.session
 
     def create_facade(self, name: Name, shape: Name) -> None:
-        engine, refusal = self._engine, tagged_text(StatementError(facade_message(name)))
+        refusal = tagged_text(StatementError(facade_message(name)))
         # The outer join gives the filter a row to fail on. DuckDB refuses writes to any view.
-        engine.replace_view(
+        self._schema.replace_view(
             name,
             f"SELECT _rs_s.* FROM (SELECT 1 WHERE error({literal(refusal)})) "
-            f"LEFT JOIN {engine.local(shape)} AS _rs_s ON true",
+            f"LEFT JOIN {SQL.local(shape)} AS _rs_s ON true",
         )
 
     @contextmanager
     def staging(self, shape: Name, columns_sql: str) -> Iterator[str]:
-        engine, name = self._engine, f"{shape.name}_staging"
+        name = f"{shape.name}_staging"
         if self._needs_its_own_schema(shape):
-            table = engine.qualified(shape.beside(name))
-            engine.rows(f"CREATE TABLE {table} ({columns_sql})")
+            table = SQL.qualified(shape.beside(name))
+            self._session.rows(f"CREATE TABLE {table} ({columns_sql})")
         else:
             table = f"temp.main.{name}"
-            engine.rows(f"CREATE TEMP TABLE {table} ({columns_sql})")
+            self._session.rows(f"CREATE TEMP TABLE {table} ({columns_sql})")
         yield table
         # After a failure the rollback drops it.
-        engine.rows(f"DROP TABLE {table}")
+        self._session.rows(f"DROP TABLE {table}")
 
     def _needs_its_own_schema(self, shape: Name) -> bool:
         """Whether the columns may name a type, sequence or macro that this session would take for
         another, or not find."""
-        engine = self._engine
-        if engine.rows("SELECT current_database(), current_schema()") == [shape[:2]]:
+        if self._session.rows("SELECT current_database(), current_schema()") == [shape[:2]]:
             return False
-        [(sql,)] = engine.rows(f"SELECT sql FROM duckdb_tables() WHERE {is_table(shape)}")
+        [(sql,)] = self._session.rows(f"SELECT sql FROM duckdb_tables() WHERE {is_table(shape)}")
         words = words_in(sql)
         kinds = ["type", "sequence"] + ["function"] * (not words.isdisjoint(_EXPRESSION_WORDS))
         defined = " UNION ALL ".join(
@@ -68,7 +65,9 @@ class DuckStreams(Streams):
             + " AND NOT internal" * (kind != "sequence")
             for kind in kinds
         )
-        return any(word_for(name) in words for (name,) in engine.rows(defined, shape._asdict()))
+        return any(
+            word_for(name) in words for (name,) in self._session.rows(defined, shape._asdict())
+        )
 
     def flow(
         self, statement: Statement, write: Write, shape: Name, parameters: Parameters
@@ -77,13 +76,11 @@ class DuckStreams(Streams):
 
         The source is not looked at before it is read: even binding it uses up a pipe.
         """
-        engine = self._engine
-        # Within a transaction the one session cannot read a query and update sketches at once.
-        if write.verb != "insert" or engine.in_transaction():
+        if write.verb != "insert":
             return None
-        engine.check_syntax(statement.text)
+        self._schema.check_syntax(statement.text)
         insert = statement.insert_parts(write)
-        if any(token.key in ("values", "default") for token in insert.source):
+        if any(lexeme.key in ("values", "default") for lexeme in insert.source):
             return None  # INSERT casts each value on its own, which a query does not
         columns = self._unconstrained_columns(shape)
         names = [fold_case(column.name) for column in columns]
@@ -97,10 +94,10 @@ class DuckStreams(Streams):
         ):
             return None
         statement, values = with_named_parameters(statement, parameters)
-        prefix = statement.typed(statement.tokens[: write.start])
+        prefix = statement.typed(statement.lexemes[: write.start])
         query = f"FROM ({prefix} FROM ({statement.typed(statement.insert_parts(write).source)}))"
         # A union with no rows puts the columns in order, and refuses too many or too few.
-        blank = f"SELECT {', '.join(f'NULL AS {engine.quote(n)}' for n in targets)} WHERE false"
+        blank = f"SELECT {', '.join(f'NULL AS {SQL.quote(n)}' for n in targets)} WHERE false"
         if insert.by_name:
             query = f"FROM ({blank} UNION ALL BY NAME {query})"
         labels = {name: f"_rs_c{place}" for place, name in enumerate(targets)}
@@ -111,19 +108,19 @@ class DuckStreams(Streams):
             cast = f"CAST({value} AS {sql_type})"
             # A cast keeps its operand's collation, and INSERT takes the column's.
             cast = f"decode(encode({cast}))" if sql_type == "VARCHAR" else cast
-            casts.append(f"{cast} AS {engine.quote(name)}")
+            casts.append(f"{cast} AS {SQL.quote(name)}")
             if value in labels.values():
                 # This folds to a constant, so that a column that needs no cast is not read.
                 needed = f"typeof({value}) <> {literal(sql_type)}"
                 casts.append(f"CASE WHEN {needed} THEN {cast} IS NULL END AS {value}")
                 checks.append(value)
             elif default:
-                checks.append(f"{engine.quote(name)} IS NULL")
+                checks.append(f"{SQL.quote(name)} IS NULL")
         return Flow(f"(SELECT {', '.join(casts)} FROM {rows})", values, checks)
 
     def _unconstrained_columns(self, shape: Name) -> list[_Column]:
         """None of them, if any has a constraint or is generated."""
-        found = self._engine.rows(
+        found = self._session.rows(
             "SELECT column_name, data_type, column_default, is_generated OR EXISTS ("
             "FROM duckdb_constraints() k WHERE k.table_oid = c.table_oid) FROM duckdb_columns() c "
             # The shape's name is random, so it needs no schema.
@@ -134,41 +131,43 @@ class DuckStreams(Streams):
 
     def _may_collate(self, columns: list[_Column], shape: Name) -> bool:
         """No type's name shows its collation, but two different ones cannot be compared."""
-        engine, texts = self._engine, [column for column in columns if "VARCHAR" in column.type]
+        texts = [column for column in columns if "VARCHAR" in column.type]
         if {column.type for column in texts} != {"VARCHAR"}:
             return bool(texts)  # text within a list or a struct cannot be asked in this way
-        probes = ", ".join(f"{engine.quote(c.name)} = '' COLLATE \"binary\"" for c in texts)
-        return bool(engine.problem(f"SELECT {probes} FROM {engine.qualified(shape)}"))
+        probes = ", ".join(f"{SQL.quote(c.name)} = '' COLLATE \"binary\"" for c in texts)
+        return bool(self._schema.bind_error(f"SELECT {probes} FROM {SQL.qualified(shape)}"))
 
     @contextmanager
     def with_files_read(self, statement: Statement, values: Values) -> Iterator[Statement]:
-        engine, text, tables = self._engine, statement.text, list[str]()
-        for source in reversed(list(_file_sources(statement.tokens))):
+        text, tables = statement.text, list[str]()
+        for source in reversed(list(_file_sources(statement.lexemes))):
             tables.append(f"temp.main._rs_file_{len(tables)}")
-            engine.rows(f"CREATE TEMP TABLE {tables[-1]} AS FROM {statement.typed(source)}", values)
+            self._session.rows(
+                f"CREATE TEMP TABLE {tables[-1]} AS FROM {statement.typed(source)}", values
+            )
             text = f"{text[: source[0].start]} {tables[-1]} {text[source[-1].end :]}"
         yield Statement(text, statement.dialect)
         for table in tables:
-            engine.rows(f"DROP TABLE {table}")
+            self._session.rows(f"DROP TABLE {table}")
 
     @contextmanager
     def matcher(self, alias: str, prefix: str, values: Values) -> Iterator[Matcher]:
-        matcher = DuckMatcher(self._engine, alias, prefix, values)
+        matcher = DuckMatcher(self._schema, alias, prefix, values)
         yield matcher
         matcher.drop_tables()
 
 
-def _file_sources(tokens: Tokens) -> Iterator[Tokens]:
+def _file_sources(lexemes: Lexemes) -> Iterator[Lexemes]:
     """Calls of the readers that can take a pipe, and the names of pipes. Parquet needs a file."""
-    for position, token in enumerate(tokens):
-        before = tokens[position - 1].key
-        if before not in ("from", "join", "using", ",") or token.kind == "symbol":
+    for position, lexeme in enumerate(lexemes):
+        before = lexemes[position - 1].key
+        if before not in ("from", "join", "using", ",") or lexeme.kind == "symbol":
             continue
-        if keys_at(tokens, position + 1, "("):
-            if token.key.startswith("read_") and token.key != "read_parquet":
-                yield tokens[position : closing(tokens, position + 1) + 1]
-        elif before != "," and token.kind != "word" and _is_pipe(token.value):
-            yield [token]
+        if keys_at(lexemes, position + 1, "("):
+            if lexeme.key.startswith("read_") and lexeme.key != "read_parquet":
+                yield lexemes[position : closing(lexemes, position + 1) + 1]
+        elif before != "," and lexeme.kind != "word" and _is_pipe(lexeme.value):
+            yield [lexeme]
 
 
 def _is_pipe(path: str) -> bool:

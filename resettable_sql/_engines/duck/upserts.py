@@ -4,19 +4,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from ..._sql.lexer import Tokens, closing, find, fold_case, keys_at, split
+from ..._sql.lexer import Lexemes, closing, find, fold_case, keys_at, split
 from ..._sql.parameters import Values
 from ..._sql.statements import Statement, Write
-from ..base import Engine
 from ..messages import naming
 from ..model import Name
-from .names import is_table
+from .dialect import SQL
+from .schema import DuckSchema, is_table
 
 _STAGE = "_rs_upsert"
 
 
 def is_upsert(statement: Statement, write: Write) -> bool:
-    rest = statement.tokens[write.start :]
+    rest = statement.lexemes[write.start :]
     updates = any(keys_at(rest, i, "do", "update") for i, t in enumerate(rest) if t.key == "do")
     return write.verb == "insert" and (updates or keys_at(rest, 1, "or", "replace"))
 
@@ -28,56 +28,60 @@ class KeyedUpsert:
     Its rows are staged first, so that their source is read once. All else stays as typed.
     """
 
-    engine: Engine
+    schema: DuckSchema
     table: Name
     columns: list[str]
     key: list[str]
 
     @classmethod
-    def of(cls, engine: Engine, statement: Statement, table: Name) -> "KeyedUpsert | None":
+    def of(cls, schema: DuckSchema, statement: Statement, table: Name) -> "KeyedUpsert | None":
         """None for any form that is not surely understood. The engine has parsed the statement."""
         write, *others = statement.writes
         if others or write.nested or statement.verb == "explain" or not is_upsert(statement, write):
             return None
-        insert, target = statement.insert_parts(write), engine.resolve(write.target)
+        insert, target = statement.insert_parts(write), schema.resolve(write.target)
         if (
             not (target and target.same_as(table))
             or insert.by_name  # only binding the source gives its names, and that can use it up
-            or any(token.key == "default" for token in insert.source)
-            or (write.start and any(token.key == "from" for token in insert.tail))
+            or any(lexeme.key == "default" for lexeme in insert.source)
+            or (write.start and any(lexeme.key == "from" for lexeme in insert.tail))
         ):
             return None
         stored = f"FROM duckdb_columns() WHERE {is_table(table)} AND NOT is_generated"
         query = f"SELECT column_name {stored} ORDER BY column_index ASC"
-        known = [fold_case(name) for (name,) in engine.rows(query)]
+        known = [fold_case(name) for (name,) in schema.session.rows(query)]
         columns = known if insert.columns is None else list(map(fold_case, insert.columns))
-        key = _conflict_key(engine, insert.tail, table)
+        key = _conflict_key(schema, insert.tail, table)
         if key and set(key) <= set(columns) - _assigned(insert.tail) <= set(known):
-            return cls(engine, table, [*map(engine.quote, columns)], [*map(engine.quote, key)])
+            return cls(schema, table, [*map(SQL.quote, columns)], [*map(SQL.quote, key)])
         return None
 
     @contextmanager
     def staged(self, statement: Statement, values: Values) -> Iterator[tuple[Statement, str]]:
         """The statement with the stage as its source, and the table's rows with a staged key."""
-        engine, table, stage = self.engine, self.engine.qualified(self.table), f"temp.main.{_STAGE}"
+        session, table, stage = (
+            self.schema.session,
+            SQL.qualified(self.table),
+            f"temp.main.{_STAGE}",
+        )
         text, [write] = statement.text, statement.writes
-        start, source = statement.tokens[write.start].start, statement.insert_parts(write).source
+        start, source = statement.lexemes[write.start].start, statement.insert_parts(write).source
         listed = ", ".join(self.columns)
-        engine.rows(f"CREATE TEMP TABLE {stage} AS SELECT {listed} FROM {table} LIMIT 0")
-        with naming(self.table.name, _STAGE, engine.Error):
-            engine.rows(f"{text[:start]} INSERT INTO {stage} {statement.typed(source)}", values)
+        session.rows(f"CREATE TEMP TABLE {stage} AS SELECT {listed} FROM {table} LIMIT 0")
+        with naming(self.table.name, _STAGE, session.Error):
+            session.rows(f"{text[:start]} INSERT INTO {stage} {statement.typed(source)}", values)
         rest = f"{text[start : source[0].start]} (FROM {stage}) {text[source[-1].end :]}"
-        touched = engine.among("_rs_t", self.key, f"FROM {stage}")
+        touched = SQL.among("_rs_t", self.key, f"FROM {stage}")
         yield Statement(rest, statement.dialect), f"(FROM {table} AS _rs_t WHERE {touched})"
         # After a failure the rollback drops it.
-        engine.rows(f"DROP TABLE {stage}")
+        session.rows(f"DROP TABLE {stage}")
 
 
-def _conflict_key(engine: Engine, tail: Tokens, table: Name) -> list[str] | None:
+def _conflict_key(schema: DuckSchema, tail: Lexemes, table: Name) -> list[str] | None:
     if keys_at(tail, 0, "on", "conflict", "("):
         names = split(tail[3 : closing(tail, 2)])
         return [name[0].folded for name in names] if all(len(n) == 1 for n in names) else None
-    keys = engine.rows(
+    keys = schema.session.rows(
         "SELECT names FROM (SELECT constraint_column_names AS names, table_name, schema_oid "
         "FROM duckdb_constraints() WHERE constraint_type IN ('PRIMARY KEY', 'UNIQUE') UNION ALL "
         f"SELECT [], table_name, schema_oid FROM duckdb_indexes() WHERE is_unique) "
@@ -86,8 +90,8 @@ def _conflict_key(engine: Engine, tail: Tokens, table: Name) -> list[str] | None
     return list(map(fold_case, keys[0][0])) if len(keys) == 1 else None
 
 
-def _assigned(tail: Tokens) -> set[str]:
+def _assigned(tail: Lexemes) -> set[str]:
     changes = tail[find(tail, "set") + 1 :]
     changes = changes[: find(changes, "where", "returning")]
-    targets = (token for change in split(changes) for token in change[: find(change, "=")])
-    return {fold_case(token.value) for token in targets}
+    targets = (lexeme for change in split(changes) for lexeme in change[: find(change, "=")])
+    return {fold_case(lexeme.value) for lexeme in targets}

@@ -5,18 +5,16 @@ can differ from the same expression in a query.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from ..._sketch.batch import MAX_WEIGHT, WEIGHT_RULE
 from ..._sql.lexer import find, fold_case, literal, scan
 from ...errors import InputError, StatementError
 from ..messages import tagged_text
-from ..model import Change, Feed, Name, State
+from ..model import Change, Name, Projection, State
 from ..roles import Capture
 from . import clocks
-
-if TYPE_CHECKING:
-    from .engine import LiteEngine
+from .dialect import SQL
+from .schema import LiteSchema
 
 _TRIGGERS = ("before_insert", "after_insert", "before_update", "after_update", "before_delete")
 _BAD_WEIGHTS = {
@@ -33,72 +31,78 @@ _Key = list[tuple[str, str]]
 
 
 class LiteCapture(Capture):
-    def __init__(self, engine: "LiteEngine") -> None:
-        self._engine = engine
+    def __init__(self, schema: LiteSchema) -> None:
+        self._schema, self._session = schema, schema.session
 
-    def install(self, feed: Feed) -> None:
-        engine, source = self._engine, self._engine.local(feed.source)
-        columns = [f"{expression} AS {name}" for name, expression in feed.identities.items()]
-        columns += [f"{weight} AS {name}" for name, (weight, _) in feed.weighings.items()]
+    def install(self, view: Projection) -> None:
+        source = SQL.local(view.source)
+        columns = [f"{expression} AS {name}" for name, expression in view.identities.items()]
+        columns += [f"{weight} AS {name}" for name, (weight, _) in view.weighings.items()]
         # Folds read this view, which SQLite keeps in step with the triggers through any RENAME.
-        rows = f"SELECT {', '.join(columns)} FROM {source} WHERE {feed.where}"
-        engine.replace_view(feed.private("rows"), clocks.in_schema(rows))
-        rowid = self._rowid(feed.source)
-        locator, keys, unforeseen = self._row_keys(feed.source, rowid)
+        rows = f"SELECT {', '.join(columns)} FROM {source} WHERE {view.where}"
+        self._schema.replace_view(view.private("rows"), clocks.in_schema(rows))
+        rowid = self._rowid(view.source)
+        locator, keys, unforeseen = self._row_keys(view.source, rowid)
 
         # REPLACE deletes the rows in its way without a trigger, so those are logged beforehand.
-        at_risk = "".join(self._logging(feed, Change.REMOVED, _same(key, "NEW")) for key in keys)
+        at_risk = "".join(self._logging(view, Change.REMOVED, _same(key, "NEW")) for key in keys)
         if unforeseen:
             at_risk += (
-                f"INSERT INTO {engine.local(feed.log)} (change) "
+                f"INSERT INTO {SQL.local(view.log)} (change) "
                 f"SELECT {Change.REBUILD.value} WHERE {' OR '.join(unforeseen)};"
             )
         # A row that the user's trigger inserts after that may be replaced unseen. For an updated
         # row, a fold asks the table.
-        inserted = Change.UPDATED if self._writes_beforehand(feed.source) else Change.INSERTED
-        old = self._logging(feed, Change.REMOVED, _same(locator, "OLD"))
+        inserted = Change.UPDATED if self._writes_beforehand(view.source) else Change.INSERTED
+        old = self._logging(view, Change.REMOVED, _same(locator, "OLD"))
         bodies = (
             at_risk,
-            self._logging(feed, inserted, _same(locator, "NEW")),
+            self._logging(view, inserted, _same(locator, "NEW")),
             old + at_risk,
-            self._logging(feed, Change.UPDATED, _same(locator, "NEW")),
+            self._logging(view, Change.UPDATED, _same(locator, "NEW")),
             old,
         )
         for trigger, body in zip(_TRIGGERS, bodies, strict=True):
-            name, event = engine.qualified(feed.private(trigger)), trigger.replace("_", " ")
-            engine.rows(f"CREATE TRIGGER {name} {event} ON {source} BEGIN {body} END")
-        self._create_probe(feed, rowid)
+            name, event = SQL.qualified(view.private(trigger)), trigger.replace("_", " ")
+            self._session.rows(f"CREATE TRIGGER {name} {event} ON {source} BEGIN {body} END")
+        self._create_probe(view, rowid)
 
-    def _logging(self, feed: Feed, change: Change, where: str) -> str:
-        columns = [str(change.value), *feed.identities.values()]
-        for weight, counts in feed.weighings.values():
+    def _logging(self, view: Projection, change: Change, where: str) -> str:
+        columns = [str(change.value), *view.identities.values()]
+        for weight, counts in view.weighings.values():
             refusals = " ".join(
                 f"WHEN {counts} AND {test} THEN RAISE(ABORT, {literal(tagged_text(error))})"
-                for test, error in _refusals(feed, weight)
+                for test, error in _refusals(view, weight)
             )
             columns.append(
                 "NULL" if change == Change.REMOVED else f"CASE {refusals} ELSE {weight} END"
             )
-        log, source = self._engine.local(feed.log), self._engine.local(feed.source)
+        log, source = SQL.local(view.log), SQL.local(view.source)
         rows = (
-            f"SELECT {', '.join(columns)} FROM {source} AS {_ROW} WHERE {where} AND ({feed.where})"
+            f"SELECT {', '.join(columns)} FROM {source} AS {_ROW} WHERE {where} AND ({view.where})"
         )
         return f"INSERT INTO {log} {clocks.in_schema(rows, change != Change.REMOVED)};"
 
     def _rowid(self, table: Name) -> str | None:
         """A name for the rowid that no column hides, or None if the table has no rowid."""
-        engine, place = self._engine, {"table": table.name, "database": table.database}
-        columns = engine.rows("SELECT name FROM pragma_table_xinfo($table, $database)", place)
+        place = {"table": table.name, "database": table.database}
+        columns = self._session.rows(
+            "SELECT name FROM pragma_table_xinfo($table, $database)", place
+        )
         taken = {fold_case(name) for (name,) in columns}
         if not (rowid := next((name for name in _ROWIDS if name not in taken), None)):
             raise StatementError(f"The columns of {table.name} hide its rowid. Rename oid.")
-        return None if engine.problem(f"SELECT {rowid} FROM {engine.qualified(table)}") else rowid
+        return (
+            None
+            if self._schema.bind_error(f"SELECT {rowid} FROM {SQL.qualified(table)}")
+            else rowid
+        )
 
     def _row_keys(self, table: Name, rowid: str | None) -> tuple[_Key, list[_Key], list[str]]:
         """The key that finds one row, the unique keys that NEW has values for, and tests for
         when it does not show what will be stored in one."""
-        engine, place = self._engine, {"table": table.name, "database": table.database}
-        columns = engine.rows(
+        place = {"table": table.name, "database": table.database}
+        columns = self._session.rows(
             "SELECT name, hidden, `notnull` AND dflt_value IS NOT NULL "
             "FROM pragma_table_xinfo($table, $database)",
             place,
@@ -106,8 +110,8 @@ class LiteCapture(Capture):
         locator = [(rowid, "BINARY")] if rowid else []
         keys, unforeseen = [locator] if rowid else [], []
         unique = "SELECT name, origin FROM pragma_index_list($table, $database) WHERE `unique`"
-        for index, origin in engine.rows(unique, place):
-            parts = engine.rows(
+        for index, origin in self._session.rows(unique, place):
+            parts = self._session.rows(
                 "SELECT cid, coll FROM pragma_index_xinfo($index, $database) WHERE key",
                 {"index": index, **place},
             )
@@ -115,97 +119,97 @@ class LiteCapture(Capture):
                 unforeseen.append("1")
                 continue
             # The index's collation, which need not be the column's.
-            key = [(engine.quote(columns[cid][0]), engine.quote(coll)) for cid, coll in parts]
+            key = [(SQL.quote(columns[cid][0]), SQL.quote(coll)) for cid, coll in parts]
             keys.append(key)
             if origin == "pk" and not rowid:
                 locator = key
             # OR REPLACE turns a NULL into the default after the BEFORE triggers have run.
             defaulted = (columns[cid][0] for cid, _ in parts if columns[cid][2])
-            unforeseen += [f"NEW.{engine.quote(name)} IS NULL" for name in defaulted]
+            unforeseen += [f"NEW.{SQL.quote(name)} IS NULL" for name in defaulted]
         return locator, keys, unforeseen
 
     def _writes_beforehand(self, table: Name) -> bool:
         """Whether a trigger of the user's may write before a row of the table is stored."""
-        triggers = self._engine.rows(
+        triggers = self._session.rows(
             f"SELECT sql FROM {self._master(table)} WHERE type = 'trigger' "
             "AND tbl_name = $table COLLATE NOCASE AND name NOT GLOB '_rs_*'",
             {"table": table.name},
         )
         for (sql,) in triggers:
-            tokens = list(scan(sql, "sqlite"))
-            body = {token.key for token in tokens[find(tokens, "begin") :]}
+            lexemes = list(scan(sql, "sqlite"))
+            body = {lexeme.key for lexeme in lexemes[find(lexemes, "begin") :]}
             # SQLite stores CREATE TRIGGER, the bare name, and then the rest as typed.
-            if tokens[3].key != "after" and body & {"insert", "replace", "update", "delete"}:
+            if lexemes[3].key != "after" and body & {"insert", "replace", "update", "delete"}:
                 return True
         return False
 
     def _master(self, table: Name) -> str:
-        return f"{self._engine.quote(table.database)}.sqlite_master"
+        return f"{SQL.quote(table.database)}.sqlite_master"
 
-    def remove(self, feed: Feed) -> None:
+    def remove(self, view: Projection) -> None:
         for trigger in _TRIGGERS:
-            name = self._engine.qualified(feed.private(trigger))
-            self._engine.rows(f"DROP TRIGGER IF EXISTS {name}")
+            name = SQL.qualified(view.private(trigger))
+            self._session.rows(f"DROP TRIGGER IF EXISTS {name}")
 
-    def discard(self, feed: Feed) -> None:
-        self.remove(feed)
+    def discard(self, view: Projection) -> None:
+        self.remove(view)
         for role in ("rows", "intact"):
-            self._engine.rows(f"DROP VIEW IF EXISTS {self._engine.qualified(feed.private(role))}")
+            self._session.rows(f"DROP VIEW IF EXISTS {SQL.qualified(view.private(role))}")
 
-    def log_columns(self, feed: Feed) -> dict[str, str]:
-        return dict.fromkeys(feed.names, "")  # no affinity, so values stay as they are
+    def log_columns(self, view: Projection) -> dict[str, str]:
+        return dict.fromkeys(view.names, "")  # no affinity, so values stay as they are
 
-    def source_rows(self, feed: Feed) -> str:
-        return self._engine.qualified(feed.private("rows"))
+    def source_rows(self, view: Projection) -> str:
+        return SQL.qualified(view.private("rows"))
 
-    def gated_rows(self, feed: Feed, gate: str) -> str:
-        return f"({gate}) CROSS JOIN {self._engine.local(feed.private('rows'))}"
+    def gated_rows(self, view: Projection, gate: str) -> str:
+        return f"({gate}) CROSS JOIN {SQL.local(view.private('rows'))}"
 
-    def check_rows(self, feed: Feed) -> None:
-        rows = f"FROM {self._engine.qualified(feed.source)} WHERE ({feed.where})"
-        for weight, counts in feed.weighings.values():
-            for test, error in _refusals(feed, weight):
-                if self._engine.rows(f"SELECT 1 {rows} AND {counts} AND {test} LIMIT 1"):
+    def check_rows(self, view: Projection) -> None:
+        rows = f"FROM {SQL.qualified(view.source)} WHERE ({view.where})"
+        for weight, counts in view.weighings.values():
+            for test, error in _refusals(view, weight):
+                if self._session.rows(f"SELECT 1 {rows} AND {counts} AND {test} LIMIT 1"):
                     raise error
 
-    def intact(self, feed: Feed) -> bool:
-        engine, probe = self._engine, feed.private("intact")
-        exists = engine.locate([probe.database, probe.name])
-        whole = exists and engine.rows(f"SELECT * FROM {engine.qualified(probe)}")[0][0]
-        return bool(whole) and not self._outdated(feed)
+    def intact(self, view: Projection) -> bool:
+        probe = view.private("intact")
+        exists = self._schema.locate([probe.database, probe.name])
+        whole = exists and self._session.rows(f"SELECT * FROM {SQL.qualified(probe)}")[0][0]
+        return bool(whole) and not self._outdated(view)
 
-    def state(self, feed: Feed) -> State:
-        if self._outdated(feed):
+    def state(self, view: Projection) -> State:
+        if self._outdated(view):
             return State.UNTRACKED
-        return State(self._engine.rows(self._state_query(feed, self._engine.qualified))[0][0])
+        return State(self._session.rows(self._state_query(view, SQL.qualified))[0][0])
 
-    def _outdated(self, feed: Feed) -> bool:
+    def _outdated(self, view: Projection) -> bool:
         """Whether these are release 0.1.0's triggers, on a table where they may find other rows
         than the one that changed."""
-        master = self._master(feed.source)
+        master = self._master(view.source)
         query = (
             f"SELECT 1 FROM {master} WHERE type = 'table' AND name = $table COLLATE NOCASE "
             "AND (lower(name) IN ('new', 'old') "
             "OR lower(sql) GLOB '*primary*collate*without*rowid*') "
             f"AND EXISTS (SELECT 1 FROM {master} WHERE name = $trigger AND NOT instr(sql, $alias))"
         )
-        trigger = feed.private("after_insert").name
-        values = {"table": feed.source.name, "trigger": trigger, "alias": f" AS {_ROW} "}
-        return bool(self._engine.rows(query, values))
+        trigger = view.private("after_insert").name
+        values = {"table": view.source.name, "trigger": trigger, "alias": f" AS {_ROW} "}
+        return bool(self._session.rows(query, values))
 
-    def state_query(self, feed: Feed) -> str:
-        return self._state_query(feed, self._engine.local)
+    def state_query(self, view: Projection) -> str:
+        return self._state_query(view, SQL.local)
 
-    def _state_query(self, feed: Feed, named: Callable[[Name], str]) -> str:
+    def _state_query(self, view: Projection, named: Callable[[Name], str]) -> str:
         return (
             f"SELECT CASE WHEN NOT intact THEN '{State.UNTRACKED}' "
-            f"WHEN EXISTS (SELECT 1 FROM {named(feed.log)}) THEN '{State.PENDING}' "
-            f"ELSE '{State.CURRENT}' END AS _rs_state FROM {named(feed.private('intact'))}"
+            f"WHEN EXISTS (SELECT 1 FROM {named(view.log)}) THEN '{State.PENDING}' "
+            f"ELSE '{State.CURRENT}' END AS _rs_state FROM {named(view.private('intact'))}"
         )
 
-    def _create_probe(self, feed: Feed, rowid: str | None) -> None:
-        engine, probe = self._engine, feed.private("intact")
-        on_source = f"tbl_name = {literal(feed.source.name)} COLLATE NOCASE"
+    def _create_probe(self, view: Projection, rowid: str | None) -> None:
+        probe = view.private("intact")
+        on_source = f"tbl_name = {literal(view.source.name)} COLLATE NOCASE"
         # A unique index that the triggers do not know lets REPLACE delete rows unseen. A trigger
         # that is newer than ours runs before them, and can stop them with RAISE. A new column can
         # take the rowid's name.
@@ -214,29 +218,22 @@ class LiteCapture(Capture):
             f"{on_source} AND (type = 'index' AND sql LIKE 'CREATE UNIQUE%' "
             f"OR type = 'trigger' AND name NOT GLOB '_rs_*'{hiding})"
         )
-        master = self._master(feed.source)
-        known = [literal(sql) for (sql,) in engine.rows(f"SELECT sql FROM {master} WHERE {risky}")]
-        engine.replace_view(
+        master = self._master(view.source)
+        known = [
+            literal(sql) for (sql,) in self._session.rows(f"SELECT sql FROM {master} WHERE {risky}")
+        ]
+        self._schema.replace_view(
             probe,
             f"SELECT {len(_TRIGGERS)} = (SELECT count(*) FROM sqlite_master "
-            f"WHERE {_triggers_of(feed)} AND {on_source}) "
+            f"WHERE {_triggers_of(view)} AND {on_source}) "
             "AND NOT EXISTS (SELECT 1 FROM sqlite_master "
             f"WHERE {risky} AND sql NOT IN ({', '.join(known)})) AS intact",
         )
 
-    def renamed_source(self, feed: Feed) -> Name | None:
-        master = self._master(feed.source)
-        found = self._engine.rows(f"SELECT tbl_name FROM {master} WHERE {_triggers_of(feed)}")
-        return feed.source.beside(found[0][0]) if found else None
-
-
-def width_error(error: Exception) -> StatementError | None:
-    if not str(error).startswith("too many columns on _rs_"):
-        return None
-    return StatementError(
-        "This view needs more columns in one table than SQLite allows, which is 2,000 by default. "
-        "Each sketch takes five, and each member of each key takes one. Split the view in several."
-    )
+    def renamed_source(self, view: Projection) -> Name | None:
+        master = self._master(view.source)
+        found = self._session.rows(f"SELECT tbl_name FROM {master} WHERE {_triggers_of(view)}")
+        return view.source.beside(found[0][0]) if found else None
 
 
 def _same(key: _Key, row: str) -> str:
@@ -244,16 +241,16 @@ def _same(key: _Key, row: str) -> str:
     return " AND ".join(f"{_ROW}.{name} = {row}.{name} COLLATE {how}" for name, how in key)
 
 
-def _triggers_of(feed: Feed) -> str:
-    names = ", ".join(f"'{feed.private(trigger).name}'" for trigger in _TRIGGERS)
+def _triggers_of(view: Projection) -> str:
+    names = ", ".join(f"'{view.private(trigger).name}'" for trigger in _TRIGGERS)
     return f"type = 'trigger' AND name IN ({names})"
 
 
-def _refusals(feed: Feed, weight: str) -> list[tuple[str, InputError]]:
+def _refusals(view: Projection, weight: str) -> list[tuple[str, InputError]]:
     return [
         (
             test.format(f"(+({weight}))"),
-            InputError(f"The view {feed.view.name} found {what} in {weight}. {WEIGHT_RULE}"),
+            InputError(f"The view {view.name.name} found {what} in {weight}. {WEIGHT_RULE}"),
         )
         for test, what in _BAD_WEIGHTS.items()
     ]

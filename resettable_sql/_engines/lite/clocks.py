@@ -7,7 +7,7 @@ is a certain word. A column can hold that word, so such arguments are checked on
 import re
 from collections.abc import Iterator
 
-from ..._sql.lexer import Token, Tokens, closing, keys_at, literal, replaced, scan, split, text_of
+from ..._sql.lexer import Lexeme, Lexemes, closing, keys_at, literal, replaced, scan, split, text_of
 from ...errors import InputError
 from ..messages import tagged_text
 
@@ -29,12 +29,12 @@ _FAILURES = re.compile(r"json_extract\('\{\}', ('InputError: \[resettable-sql\] 
 
 def tests(expression: str) -> Iterator[str]:
     """For each argument of each date function: SQL that is true if it asks for the clock."""
-    tokens = list(scan(expression, "sqlite"))
-    for position in range(len(tokens)):
-        if (arguments := _arguments(tokens, position)) is None:
+    lexemes = list(scan(expression, "sqlite"))
+    for position in range(len(lexemes)):
+        if (arguments := _arguments(lexemes, position)) is None:
             continue
-        times = _TIMES[tokens[position].folded]
-        written = {token.text.lower() for argument in arguments for token in argument}
+        times = _TIMES[lexemes[position].folded]
+        written = {lexeme.text.lower() for argument in arguments for lexeme in argument}
         if len(arguments) <= times[0] or not written.isdisjoint(_WRITTEN_OUT):
             yield "1"
         for place in range(times[0], len(arguments)):
@@ -57,34 +57,34 @@ def in_schema(sql: str, raising: bool = False) -> str:
     return _FAILURES.sub(r"RAISE(ABORT, \1)" if raising else "NULL", sql)
 
 
-def _guarded(tokens: Tokens) -> Iterator[Token]:
+def _guarded(lexemes: Lexemes) -> Iterator[Lexeme]:
     position = 0
-    while position < len(tokens):
-        if not (arguments := _arguments(tokens, position)):
-            yield tokens[position]
+    while position < len(lexemes):
+        if not (arguments := _arguments(lexemes, position)):
+            yield lexemes[position]
             position += 1
             continue
-        name, texts = tokens[position], []
+        name, texts = lexemes[position], []
         times = _TIMES[name.folded]
         for place, argument in enumerate(arguments):
             text = text_of(list(_guarded(argument)))
-            if place >= times[0] and any(token.is_identifier for token in argument):
+            if place >= times[0] and any(lexeme.is_identifier for lexeme in argument):
                 test = _test(argument, place in times)
                 text = f"coalesce(CASE WHEN {test} THEN {_FAILURE} END, {text})"
             texts.append(text)
         yield replaced([name], f"{name.text}({', '.join(texts)})")
-        position = closing(tokens, position + 1) + 1
+        position = closing(lexemes, position + 1) + 1
 
 
-def _arguments(tokens: Tokens, position: int) -> list[Tokens] | None:
+def _arguments(lexemes: Lexemes, position: int) -> list[Lexemes] | None:
     """Those of the date function that is called here, if one is."""
-    if tokens[position].folded not in _TIMES or not keys_at(tokens, position + 1, "("):
+    if lexemes[position].folded not in _TIMES or not keys_at(lexemes, position + 1, "("):
         return None
-    inside = tokens[position + 2 : closing(tokens, position + 1)]
+    inside = lexemes[position + 2 : closing(lexemes, position + 1)]
     return split(inside[any(keys_at(inside, 0, key) for key in ("*", "all", "distinct")) :])
 
 
-def _test(argument: Tokens, is_time: bool) -> str:
+def _test(argument: Lexemes, is_time: bool) -> str:
     # Like the date functions, printf() reads a BLOB as text and stops at a NUL.
     text = f"lower(printf('<%s>', {text_of(argument)}))"
     # IN would build an index each time that a trigger fires.

@@ -1,17 +1,15 @@
 """Judging expressions by the program that SQLite compiles them to."""
 
 import re
-from typing import TYPE_CHECKING, Any
 
 from ..._functions import AGGREGATES, aggregate_name
 from ..._sql.lexer import closing, keys_at, scan, split, text_of
+from ..._sql.parameters import Parameters
 from ..._sql.statements import Statement
 from ...errors import InputError
 from ..roles import Inspector
 from . import clocks
-
-if TYPE_CHECKING:
-    from .engine import LiteEngine
+from .schema import LiteSchema
 
 _DETERMINISTIC = 0x800
 # No user passes a max() of texts to this function, so it tells our own call of max() from theirs.
@@ -25,22 +23,22 @@ _AGGREGATES = frozenset(map(aggregate_name, AGGREGATES))
 
 
 class LiteInspector(Inspector):
-    def __init__(self, engine: "LiteEngine") -> None:
-        self._engine = engine
+    def __init__(self, schema: LiteSchema) -> None:
+        self._schema, self._session = schema, schema.session
 
     def unrepeatable(self, expression: str, source: str) -> str | None:
-        tokens = list(scan(expression, "sqlite"))
-        for position, token in enumerate(tokens):
-            if token.key == "in" and not keys_at(tokens, position + 1, "("):
+        lexemes = list(scan(expression, "sqlite"))
+        for position, lexeme in enumerate(lexemes):
+            if lexeme.key == "in" and not keys_at(lexemes, position + 1, "("):
                 return "it reads another table. Store the value in a column"
         for test in clocks.tests(expression):
             # One that needs a row does not bind here, and is left to `guarded`.
-            if not self._engine.problem(f"SELECT {test}") and self._is_true(test):
+            if not self._schema.bind_error(f"SELECT {test}") and self._is_true(test):
                 return "it reads the clock or the local time zone. Store its value in a column"
         return self.side_effect(f"SELECT {expression} FROM {source}")
 
     def _is_true(self, test: str) -> bool:
-        return bool(self._engine.rows(f"SELECT 1 WHERE {test}"))
+        return bool(self._session.rows(f"SELECT 1 WHERE {test}"))
 
     def guarded(self, expression: str) -> str:
         return clocks.guarded(expression)
@@ -48,19 +46,21 @@ class LiteInspector(Inspector):
     def check_values(self, expression: str, source: str, where: str) -> None:
         if clocks.is_guarded(guarded := clocks.guarded(expression)):
             where = clocks.guarded(where)
-            self._engine.rows(f"SELECT count({guarded}) FROM {source} WHERE {where}")
+            self._session.rows(f"SELECT count({guarded}) FROM {source} WHERE {where}")
 
-    def side_effect(self, query: str, parameters: Any = None, timely: bool = False) -> str | None:
+    def side_effect(
+        self, query: str, parameters: Parameters = None, timely: bool = False
+    ) -> str | None:
         """Names a function in the query that is volatile or the user's own.
 
         If `timely`, it may ask for the current time.
         """
-        safe = self._engine.rows(
+        safe = self._session.rows(
             "SELECT name FROM pragma_function_list GROUP BY name "
             f"HAVING min(builtin) AND max(flags & {_DETERMINISTIC} OR type <> 's')"
         )
         allowed = {name for (name,) in safe} | set(_CLOCKS if timely else ())
-        for opcode, operand in self._engine.explain(query, parameters):
+        for opcode, operand in self._session.explain(query, parameters):
             name = operand.rpartition("(")[0]
             if opcode in ("Function", "PureFunc", "AggStep") and name not in allowed:
                 return (
@@ -73,25 +73,27 @@ class LiteInspector(Inspector):
         collation = self.collation("SELECT ", expression, f" FROM {source}", None)
         return collation and _COLLATED.format(collation, expression)
 
-    def check_aggregates(self, statement: Statement, parameters: Any) -> None:
-        tokens, text = statement.tokens, statement.text
-        for position, token in enumerate(tokens):
-            if token.folded not in _AGGREGATES or not keys_at(tokens, position + 1, "("):
+    def check_aggregates(self, statement: Statement, parameters: Parameters) -> None:
+        lexemes, text = statement.lexemes, statement.text
+        for position, lexeme in enumerate(lexemes):
+            if lexeme.folded not in _AGGREGATES or not keys_at(lexemes, position + 1, "("):
                 continue
-            key = (split(tokens[position + 2 : closing(tokens, position + 1)]) or [[]])[0]
+            key = (split(lexemes[position + 2 : closing(lexemes, position + 1)]) or [[]])[0]
             if key and key[0].key != "distinct":
                 before, expression, after = text[: key[0].start], text_of(key), text[key[-1].end :]
                 if collation := self.collation(before, expression, after, parameters):
                     reason = _COLLATED.format(collation, expression)
                     raise InputError(f"Cannot use the key {expression}: {reason}.")
 
-    def collation(self, before: str, expression: str, after: str, parameters: Any) -> str | None:
+    def collation(
+        self, before: str, expression: str, after: str, parameters: Parameters
+    ) -> str | None:
         """The collation of an expression within a statement, unless it is BINARY."""
         # max() loads its first argument's collation just before it is called.
         probe = f"{_MARKER}(max({expression}, NULL))"
         try:
-            program = self._engine.explain(before + probe + after, parameters)
-        except self._engine.Error:
+            program = self._session.explain(before + probe + after, parameters)
+        except self._session.Error:
             return None  # the statement itself will say what is wrong
         loaded, called = "BINARY", ""
         for opcode, operand in program:

@@ -7,18 +7,16 @@ into code that could keep count.
 
 import re
 import sqlite3
-from typing import TYPE_CHECKING
 
 from ..._sql.conditions import Existence, Link, Membership, Plain, Test
 from ..._sql.expressions import members
 from ..._sql.lexer import scan
 from ..._sql.parameters import Values
 from ...errors import StatementError
-from ..roles import ROW, Matcher
+from ..model import ROW
+from ..roles import Matcher
 from .inspector import LiteInspector
-
-if TYPE_CHECKING:
-    from .engine import LiteEngine
+from .schema import LiteSchema
 
 # These tell of the machine, in fixed words, and must stop the statement. Any other error is taken
 # for a value's doing.
@@ -32,26 +30,27 @@ _BUILT_IN_COLLATION = re.compile(r"-?(N\.)?(|B|BINARY|NOCASE|RTRIM)", re.IGNOREC
 
 
 class LiteMatcher(Matcher):
-    def __init__(self, engine: "LiteEngine", alias: str, prefix: str, values: Values) -> None:
-        self._engine, self._alias, self._prefix, self._values = engine, alias, prefix, values
-        self._inspector = LiteInspector(engine)
+    def __init__(self, schema: LiteSchema, alias: str, prefix: str, values: Values) -> None:
+        self._schema, self._session = schema, schema.session
+        self._alias, self._prefix, self._values = alias, prefix, values
+        self._inspector = LiteInspector(schema)
 
     def prepare(self, test: Test, blank: str) -> str:
         query = f"{self._prefix} SELECT 1 FROM {blank} AS {self._alias} WHERE {test.text}"
-        if problem := self._engine.problem(query, self._values):
+        if problem := self._schema.bind_error(query, self._values):
             raise StatementError(f"Cannot run this DELETE: {problem}. Simplify its predicate.")
         reason = self._inspector.side_effect(query, self._values, timely=True)
         if reason := reason or self._user_collation(query):
             raise StatementError(f"A stream's DELETE cannot use this predicate: {reason}.")
         for subquery in _subqueries(test):
             every_value = f"SELECT count(*) FROM (SELECT DISTINCT * FROM ({subquery}))"
-            self._engine.rows(f"{self._prefix} {every_value}", self._values)
+            self._session.rows(f"{self._prefix} {every_value}", self._values)
         # On NULLs, only a mistake in the predicate itself can fail.
-        self._engine.rows(query, self._values)
+        self._session.rows(query, self._values)
         return self._as_membership(test) if isinstance(test, Existence) else test.text
 
     def _user_collation(self, query: str) -> str | None:
-        for opcode, operand in self._engine.explain(query, self._values):
+        for opcode, operand in self._session.explain(query, self._values):
             if opcode.startswith(("String", "Blob")) or not (
                 found := _COLLATIONS.fullmatch(operand)
             ):
@@ -87,15 +86,15 @@ class LiteMatcher(Matcher):
             f"{self._prefix} SELECT +{ROW} FROM {relation} AS {self._alias} "
             f"WHERE {ROW} BETWEEN $_rs_first AND $_rs_last AND {condition}"
         )
-        if problem := self._engine.problem(query, self._within(0, 0)):
+        if problem := self._schema.bind_error(query, self._within(0, 0)):
             raise StatementError(f"Cannot run this DELETE: {problem}. Simplify its predicate.")
-        ends = self._engine.rows(f"SELECT min({ROW}), max({ROW}) FROM {relation}")
+        ends = self._session.rows(f"SELECT min({ROW}), max({ROW}) FROM {relation}")
         ranges = [(first, last) for first, last in ends if first is not None]
         matches = []
         while ranges:
             first, last = ranges.pop()
             try:
-                matches += [row for (row,) in self._engine.rows(query, self._within(first, last))]
+                matches += [row for (row,) in self._session.rows(query, self._within(first, last))]
             except (sqlite3.Error, UnicodeError) as error:  # its text need not be UTF-8
                 if getattr(error, "sqlite_errorcode", 0) & 0xFF in _MACHINE_ERRORS:
                     raise

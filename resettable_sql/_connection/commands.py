@@ -1,0 +1,96 @@
+"""CREATE, DROP and REFRESH of views and streams, inside the caller's transaction."""
+
+from collections.abc import Callable
+
+from .._engines.engine import Engine
+from .._engines.model import Name
+from .._sql.commands import VIEW, Command
+from .._sql.lexer import Lexemes, fold_case, keys_at
+from .._streams.creation import create_stream
+from .._tables import tracking
+from .._views import stored_sql
+from .._views.analysis import analyse
+from .._views.catalog import Catalog, catalog_table, new_id, record
+from .._views.definition import Stream, View
+from .._views.groups import Groups
+from .._views.objects import create_state, drop, publish, relist
+from ..errors import StatementError
+
+_Entry = View | Stream | None
+
+
+def carry_out(engine: Engine, command: Command) -> None:
+    with engine.transactions.conflicts_as_busy(command.name[-1]):
+        catalog = Catalog.read(engine)
+        at = catalog.view_at if command.noun == VIEW else catalog.stream_at
+        if command.verb == "create":
+            name = engine.schema.place(command.name)
+            if _may_create(engine, command, name, at(name)):
+                create = _create_view if command.noun == VIEW else create_stream
+                create(engine, catalog, name, command.body)
+            relist(engine, name.database)
+        elif (entry := _find(engine, at, command)) and command.verb == "drop":
+            drop(engine, catalog, entry, cascade=keys_at(command.body, 0, "cascade"))
+            relist(engine, entry.name.database)
+        elif isinstance(entry, View) and entry.on_table:
+            tracking.refresh(engine, entry)
+        elif entry:
+            raise StatementError(
+                f"{entry.name.name} is a view on a stream, which kept no rows to rebuild it from. "
+                "It is always current; TRUNCATE the stream to start again."
+            )
+
+
+def _find(engine: Engine, at: Callable[[Name], _Entry], command: Command) -> _Entry:
+    located = engine.schema.locate(command.name)
+    try:
+        # Another client may have dropped the SQL view and left the rest.
+        entry = at(located.name if located else engine.schema.place(command.name))
+    except StatementError:
+        entry = None
+    if entry is None and (located or not command.conditional):
+        found = "something else has that name" if located else "nothing has that name"
+        raise StatementError(
+            f"There is no {command.noun} {'.'.join(command.name)}: {found}. "
+            f"SELECT * FROM {stored_sql.LISTING} lists the views and streams."
+        )
+    return entry
+
+
+def _check_free(engine: Engine, name: Name, remedy: str) -> None:
+    if fold_case(name.database) == "temp":
+        raise StatementError(f"{name.name} cannot be temporary. Create it in a stored database.")
+    if located := engine.schema.locate(name.parts):
+        raise StatementError(f"A {located.kind} named {name.name} already exists. {remedy}.")
+
+
+def _may_create(engine: Engine, command: Command, name: Name, existing: object) -> bool:
+    if existing and not (command.conditional or command.replace):
+        raise StatementError(
+            f"The {command.noun} {name.name} already exists. "
+            "Use IF NOT EXISTS to keep it, or OR REPLACE to start it again."
+        )
+    if not existing:
+        _check_free(engine, name, "Choose another name")
+    if not engine.schema.locate(catalog_table(engine, name.database).parts):
+        _check_free(engine, stored_sql.listing_name(engine, name.database), "Rename it")
+    return not (existing and command.conditional)
+
+
+def _create_view(engine: Engine, catalog: Catalog, name: Name, query: Lexemes) -> None:
+    view = View(new_id(), name, analyse(engine, catalog, name, query))
+    columns = list(map(fold_case, stored_sql.estimate_columns(view)))
+    if twice := next((column for column in columns if columns.count(column) > 1), None):
+        raise StatementError(f"{view.estimates.name} would have two columns {twice}. Use AS.")
+    if existing := catalog.view_at(name):
+        drop(engine, catalog, existing)
+    _check_free(engine, view.estimates, f"Rename it, or choose another name than {name.name}")
+    record(engine, view)
+    create_state(engine, view)
+    if view.on_table:
+        tracking.start(engine, view)
+    else:
+        groups = Groups(engine, view)
+        groups.load()
+        groups.save()
+    publish(engine, view)

@@ -1,0 +1,118 @@
+"""Writes and definitions that the engine cannot be left to run alone."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+from .._engines.engine import Engine
+from .._engines.model import Name, Outcome
+from .._engines.roles import facade_message
+from .._sql.lexer import dotted, fold_case, keys_at, word_for
+from .._sql.parameters import Parameters
+from .._sql.statements import DEFINITIONS, Statement, Write
+from .._streams import inserts, resets
+from .._tables.alterations import redefine
+from .._views.catalog import Catalog
+from .._views.definition import Stream, View
+from ..errors import StatementError
+from .watchlist import Watchlist
+
+
+def intercept(
+    engine: Engine, watchlist: Watchlist, statement: Statement, parameter_sets: Iterable[Parameters]
+) -> Outcome | None:
+    """Carry the statement out if it is one of those. Otherwise None, and nothing has run."""
+    catalog, lifting = watchlist.catalog, engine.lifting
+    targets = _targets(engine, watchlist, statement)
+    if statement.head[:2] == ("drop", "schema"):
+        _check_schema_unused(engine, catalog, statement)
+    written: list[View] = []
+    lifted: list[View] = []
+    for write, target in targets:
+        if stream := catalog.stream_at(target):
+            return _write_stream(engine, stream, statement, write, list(parameter_sets))
+        _check_not_a_view(catalog, target, write)
+        written += (views := catalog.views_on(target))
+        if views and write.verb in DEFINITIONS:
+            parameters = next(iter(parameter_sets), None)
+            engine.transactions.run(partial(redefine, engine, statement, write, target, parameters))
+            return Outcome()
+        lifted += views if views and lifting and lifting.obstructs(statement, write, target) else []
+    reached = watchlist.mentions({word_for(target.name) for _, target in targets})
+    if lifting and reached.indirect and statement.verb not in DEFINITIONS:
+        lifted += [view for view in reached.by_source if lifting.multiplies(view.source)]
+    if not (lifting and (written or lifted)):
+        return None
+    return lifting.run(statement, parameter_sets, written, list(dict.fromkeys(lifted)))
+
+
+def engine_refuses(engine: Engine, watchlist: Watchlist, statement: Statement) -> bool:
+    """Whether the statement would fail to bind, although `intercept` can run it."""
+    catalog, lifting = watchlist.catalog, engine.lifting
+    return any(
+        catalog.stream_at(target)
+        or (catalog.views_on(target) and lifting and lifting.obstructs(statement, write, target))
+        for write, target in _targets(engine, watchlist, statement)
+    )
+
+
+def _targets(
+    engine: Engine, watchlist: Watchlist, statement: Statement
+) -> list[tuple[Write, Name]]:
+    targets = []
+    for write in statement.writes:
+        if not watchlist.mentions({word_for(write.target[-1])}):
+            continue
+        if write.verb == "create":
+            targets.append((write, engine.schema.place(write.target)))
+        elif name := engine.schema.resolve(write.target):
+            targets.append((write, name))
+    return targets
+
+
+def _write_stream(
+    engine: Engine,
+    stream: Stream,
+    statement: Statement,
+    write: Write,
+    parameter_sets: Sequence[Parameters],
+) -> Outcome:
+    name = stream.name.name
+    if write.verb in DEFINITIONS:
+        raise StatementError(
+            f"{name} is a stream, so {write.verb.upper()} does not apply. "
+            "Use DROP STREAM or CREATE OR REPLACE STREAM."
+        )
+    if write.verb in ("update", "merge"):
+        raise StatementError(f"Cannot {write.verb.upper()}: {facade_message(stream.name)}")
+    if write.nested or len(statement.writes) > 1 or statement.verb == "explain":
+        raise StatementError(
+            f"A write to the stream {name} must be a statement of its own, without EXPLAIN or "
+            "a write in a WITH clause. Run it alone."
+        )
+    run = inserts.insert if write.verb in ("insert", "copy") else resets.delete
+    return run(engine, stream, statement, write, parameter_sets)
+
+
+def _check_not_a_view(catalog: Catalog, target: Name, write: Write) -> None:
+    for view in catalog.views:
+        if target.same_as(view.name) or target.same_as(view.estimates):
+            raise StatementError(
+                f"{target.name} is kept from {view.source.name}, so {write.verb.upper()} does not "
+                f"apply. Write to its source, or use DROP MATERIALIZED VIEW {view.name.name}."
+            )
+
+
+def _check_schema_unused(engine: Engine, catalog: Catalog, statement: Statement) -> None:
+    lexemes = statement.lexemes
+    parts = dotted(lexemes, 2 + 2 * keys_at(lexemes, 2, "if"))[0]
+    if not (parts and (schema := engine.schema.resolve_schema(parts))):
+        return
+    dropped = list(map(fold_case, schema.parts))
+    places = [(stream.name, stream.name) for stream in catalog.streams]
+    places += [(view.name, place) for view in catalog.views for place in (view.name, view.source)]
+    for name, place in places:
+        if list(map(fold_case, place.parts[:-1]))[: len(dropped)] == dropped:
+            raise StatementError(
+                f"The schema {parts[-1]} is in use by {name.name}. "
+                "Use DROP MATERIALIZED VIEW or DROP STREAM first."
+            )

@@ -1,0 +1,45 @@
+"""DuckDB's SQL."""
+
+from collections.abc import Sequence
+
+from ..._sketch.statistics import Statistic
+from ..._sql.lexer import literal
+from ..dialect import Dialect
+from . import functions
+from .types import quoted
+
+
+class DuckDialect(Dialect):
+    name, default_schema, runs_scripts = "duckdb", "main", True
+
+    def quote(self, name: str) -> str:
+        return quoted(name)
+
+    def equal(self, left: str, right: str) -> str:
+        return f"{left} IS NOT DISTINCT FROM {right}"
+
+    def among(self, alias: str, columns: Sequence[str], query: str) -> str:
+        tests = " AND ".join(self.equal(f"_rs_q.{name}", f"{alias}.{name}") for name in columns)
+        return f"EXISTS (SELECT 1 FROM ({query}) AS _rs_q WHERE {tests})"
+
+    def grouping(self, columns: Sequence[str]) -> str:
+        bytewise = "CASE WHEN typeof({0}) = 'VARCHAR' THEN encode({0}::VARCHAR) END"
+        return ", ".join([*columns, *map(bytewise.format, columns)])
+
+    def only_if(self, aggregation: str, condition: str) -> str:
+        return f"{aggregation} HAVING {condition}"
+
+    def weight(self, expression: str) -> str:
+        return f"CAST(({expression}) AS DOUBLE)"
+
+    def sketch(self, statistic: str, options: str, keys: Sequence[str], weight: str | None) -> str:
+        key = keys[0] if len(keys) == 1 else f"row({', '.join(keys)})"
+        row = f"{{'key': {key}, 'weight': {weight}}}" if weight else f"{{'key': {key}}}"
+        kind = Statistic.parse(statistic).kind
+        settings = literal(statistic), literal(options)
+        return functions.build_call(
+            f"list({row})", f"typeof(first({key}))", "NULL", kind, *settings
+        )
+
+
+SQL = DuckDialect()

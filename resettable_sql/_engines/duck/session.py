@@ -1,0 +1,151 @@
+"""Running statements on DuckDB."""
+
+import secrets
+import threading
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from types import FrameType
+
+import duckdb
+import pyarrow as pa
+
+from ..._sketch.keys import contiguous
+from ..._sql.lexer import literal
+from ..._sql.parameters import Parameters, Values, used_by
+from ..._sql.statements import Statement
+from ..messages import recovered
+from ..model import Chunk, Chunks, Name, Outcome, Row
+from ..session import Call, Session
+from . import reading, settings
+from .dialect import SQL
+from .frames import call_from
+
+_FEW_ROWS = 4
+
+
+class DuckSession(Session):
+    Error = duckdb.Error
+    raw: duckdb.DuckDBPyConnection
+
+    def __init__(self, raw: duckdb.DuckDBPyConnection, is_side: bool = False) -> None:
+        self.raw, self.is_side, self.mutex = raw, is_side, threading.RLock()
+        self.replaced_bytes = Counter[str]()  # of the BLOBs in each database
+        self._caller: FrameType | None = None
+        self._side: DuckSession | None = None
+        self._settings: dict[str, str] = {}
+        self._presented: object = None
+
+    def run(self, call: Call) -> object:
+        _, method, sql, parameters, caller = call
+        if method == "sql":
+            return call_from(caller, partial(self.raw.sql, sql, params=parameters))
+        return call_from(caller, partial(getattr(self.raw, method), sql, parameters))
+
+    def present(self, call: Call, outcome: Outcome) -> object:
+        # A relation's query can read its rows for as long as it lives.
+        relation = self._presented = outcome.returned
+        query = f"SELECT {outcome.rowcount}::BIGINT AS Count WHERE {outcome.rowcount >= 0}"
+        if call.method == "sql":
+            return self.raw.sql(query) if relation is None else relation
+        # Like a write and unlike a SELECT, a CALL runs to its end, and so blocks no other work.
+        query = query if relation is None else relation.sql_query()
+        return self.raw.execute(f"CALL system.main.query({literal(query)})")
+
+    @contextmanager
+    def acting_for(self, caller: FrameType) -> Iterator[None]:
+        previous, self._caller = self._caller, caller
+        try:
+            yield
+        except RuntimeError as error:
+            # DuckDB's word for a Ctrl-C that it heard before Python did.
+            if str(error) != "Query interrupted":
+                raise
+            raise KeyboardInterrupt from None
+        finally:
+            self._caller = previous
+
+    def translated(self, error: Exception) -> BaseException:
+        return recovered(str(error)) or error
+
+    def rows(self, sql: str, values: Values | None = None) -> list[Row]:
+        call = partial(self.raw.execute, sql, used_by(sql, SQL.name, values))
+        return list(call_from(self._caller, call).fetchall())
+
+    def write(self, sql: str, parameter_sets: Sequence[Parameters]) -> int:
+        if len(parameter_sets) == 1:
+            call = partial(self.raw.execute, sql, parameter_sets[0])
+        else:
+            call = partial(self.raw.executemany, sql, parameter_sets)
+        return int(call_from(self._caller, call).rowcount) if parameter_sets else 0
+
+    def run_to_end(self, statement: Statement, parameter_sets: Sequence[Parameters]) -> Outcome:
+        """Run a write as typed, and keep its result where later statements leave it alone."""
+        if not (statement.gives_rows and parameter_sets):
+            return Outcome(self.write(statement.text, parameter_sets))
+        self.raw.complete()
+        calls = (partial(self.raw.sql, statement.text, params=given) for given in parameter_sets)
+        return Outcome(returned=[call_from(self._caller, call) for call in calls][-1])
+
+    def relation(self, sql: str, values: Values | None = None) -> duckdb.DuckDBPyRelation:
+        self.raw.complete()
+        call = partial(self.raw.sql, sql, params=used_by(sql, SQL.name, values))
+        return call_from(self._caller, call)
+
+    def chunks(
+        self, sql: str, numbers: int, values: Values | None = None, once: bool = False
+    ) -> Chunks:
+        if not once:  # a relation copies less, but binds its query twice
+            relation = self.relation(sql, values)
+            return reading.read_chunks(self.raw, relation, relation.types, numbers)
+        call = partial(self.raw.execute, sql, used_by(sql, SQL.name, values))
+        types = [column[1] for column in call_from(self._caller, call).description or ()]
+        return reading.read_chunks(self.raw, self.raw, types, numbers)
+
+    @contextmanager
+    def uploaded(self, columns: dict[str, str], chunks: Sequence[Chunk]) -> Iterator[str]:
+        name = f"_rs_upload_{secrets.token_hex(4)}"
+        labels = [f"c{i}" for i in range(len(columns))]
+        parts = [chunk for chunk in chunks if len(chunk[0])] or [[pa.nulls(0)] * len(columns)]
+        arrays = [contiguous(pa.chunked_array(part)) for part in zip(*parts, strict=True)]
+        casts = (
+            f"CAST({label} AS {sql_type}) AS {SQL.quote(column)}"
+            for label, (column, sql_type) in zip(labels, columns.items(), strict=True)
+        )
+        self.raw.complete()
+        self.raw.register(name, pa.table(arrays, labels))
+        try:
+            yield f"(SELECT {', '.join(casts)} FROM {name})"
+        finally:
+            with suppress(duckdb.Error):
+                self.raw.unregister(name)
+
+    def update_rows(self, table: Name, columns: dict[str, str], rows: list[list[object]]) -> None:
+        target = SQL.qualified(table)
+        self.replaced_bytes[table.database] += sum(
+            len(v) for row in rows for v in row if type(v) is bytes
+        )
+        if len(rows) <= _FEW_ROWS:
+            # One row at a time goes through the key's index, and so touches no other BLOB.
+            changes = ", ".join(f"{name} = ${i + 2}" for i, name in enumerate(columns))
+            for row in rows:
+                self.raw.execute(f"UPDATE {target} SET {changes} WHERE id = $1", row).fetchall()
+            return
+        chunk = [pa.array(values) for values in zip(*rows, strict=True)]
+        with self.uploaded({"id": "BIGINT", **columns}, [chunk]) as new:
+            changes = ", ".join(f"{name} = new.{name}" for name in columns)
+            self.rows(f"UPDATE {target} AS t SET {changes} FROM {new} AS new WHERE t.id = new.id")
+
+    def note_settings(self) -> None:
+        self._settings = settings.current(self.rows)
+
+    def side(self) -> "DuckSession":
+        """A session on committed data whose statements leave this one's result alone."""
+        side = self._side = self._side or DuckSession(self.raw.cursor(), is_side=True)
+        if side._settings != self._settings:
+            # A cursor starts from the global values. If the configuration is locked this fails.
+            for name, value in self._settings.items() - settings.current(side.rows).items():
+                side.rows(f"SET SESSION {name} = {literal(value)}")
+            side._settings = self._settings
+        return side

@@ -1,0 +1,146 @@
+"""Transactions on DuckDB, which has no savepoints, and which any failed statement aborts."""
+
+import secrets
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+
+import duckdb
+
+from ..model import Busy, Name, Projection
+from ..transactions import Transactions
+from . import functions
+from .dialect import SQL
+from .session import DuckSession
+
+# Rows that a transaction has inserted and not yet committed have row ids from here up.
+_FIRST_UNCOMMITTED_ROWID = 36_028_797_018_960_000
+_CHECKPOINT_BYTES = 32 << 20
+# Only one process can write to a DuckDB file, so this orders every attempt on a lock row.
+_locking = threading.Lock()
+# SQL for a text that no other transaction, in this process or an earlier one, has.
+_HOLDER = f"('{secrets.token_hex(8)}:' || txid_current())"
+
+
+class DuckTransactions(Transactions):
+    def __init__(self, session: DuckSession, is_users: bool) -> None:
+        self._session, self.steps, self._is_atomic = session, {}, False
+        self._unrestored: list[str] = []
+        # Macros made inside a transaction go if it rolls back.
+        self._macros_at_risk = is_users and self.is_open()
+
+    def is_open(self) -> bool:
+        if self._is_atomic or self._session.is_side:
+            return self._is_atomic
+        try:
+            return self._transaction_id() == self._transaction_id()
+        except duckdb.TransactionException:
+            return True  # open, and aborted
+
+    def _transaction_id(self) -> int:
+        return int(self._session.raw.execute("SELECT txid_current()").fetchall()[0][0])
+
+    def note_boundary(self) -> None:
+        if (self._macros_at_risk or self._unrestored) and not self.is_open():
+            functions.create_macros(self._session.raw)
+            self._macros_at_risk = False
+            while self._unrestored:
+                self._session.rows(self._unrestored.pop(0))
+
+    def restore_later(self, setting: str) -> None:
+        """Run a SET now or, since an aborted transaction refuses it, when the transaction ends."""
+        try:
+            self._session.rows(setting)
+        except duckdb.TransactionException:
+            self._unrestored.append(setting)
+
+    def atomic(self, user_write: bool = False) -> AbstractContextManager[None]:
+        return self._atomic(nested=self.is_open())
+
+    def new(self) -> AbstractContextManager[None]:
+        return self._atomic(nested=False)
+
+    @contextmanager
+    def _atomic(self, nested: bool) -> Iterator[None]:
+        was_atomic = self._is_atomic
+        try:
+            if not nested:
+                self._session.raw.begin()
+            try:
+                self._is_atomic = True
+                yield
+            finally:
+                self._is_atomic = was_atomic
+            if not nested:
+                # commit() would roll an aborted transaction back without a word.
+                self._transaction_id()
+                self._session.raw.commit()
+        except BaseException:
+            if nested:
+                self.fail()
+            else:
+                with suppress(duckdb.Error):
+                    self._session.raw.rollback()
+                    self.note_boundary()
+            raise
+        finally:
+            if not nested:
+                self.steps.clear()
+        if not nested:
+            self._free_replaced_blobs()
+
+    def fail(self) -> None:
+        with suppress(duckdb.Error):
+            self._session.raw.execute("SELECT error('the statement failed')").fetchall()
+
+    def lock(self, catalog: Name, entry: str, subject: str) -> None:
+        with _locking, self.conflicts_as_busy(subject):
+            _take(self._session, catalog, entry)
+
+    def can_fold_here(self, catalog: Name, view: Projection) -> bool:
+        # Until it has written here, the transaction may be read-only or for another database.
+        wrote = f"SELECT max(rowid) >= {_FIRST_UNCOMMITTED_ROWID} FROM {SQL.qualified(view.log)}"
+        entry = f"FROM {SQL.qualified(catalog)} WHERE id = $id"
+        question = f"SELECT ({wrote}), holder, holder = {_HOLDER} {entry}"
+        [(has_written, last_holder, held)] = self._session.rows(question, {"id": view.id})
+        if held or not has_written:
+            return bool(held)
+        # A conflict would abort the user's transaction, so another session tries the lock first.
+        other = self._session.side()
+        with _locking:
+            other.raw.begin()
+            try:
+                free = other.rows(f"SELECT holder {entry}", {"id": view.id}) == [(last_holder,)]
+                _take(other, catalog, view.id)
+            except duckdb.Error:
+                free = False
+            finally:
+                other.raw.rollback()
+            if free:
+                _take(self._session, catalog, view.id)
+        return free
+
+    @contextmanager
+    def conflicts_as_busy(self, subject: str) -> Iterator[None]:
+        try:
+            yield
+        except duckdb.TransactionException as error:
+            if "conflict" not in str(error).lower():
+                raise
+            raise Busy(subject) from error
+
+    def _free_replaced_blobs(self) -> None:
+        """An in-memory database keeps every replaced BLOB until a checkpoint, and makes none."""
+        in_memory = "SELECT 1 FROM duckdb_databases() WHERE database_name = $name AND path IS NULL"
+        for database in [
+            d for d, size in self._session.replaced_bytes.items() if size > _CHECKPOINT_BYTES
+        ]:
+            del self._session.replaced_bytes[database]
+            with suppress(duckdb.Error):  # other transactions are writing; a later call will do
+                if self._session.rows(in_memory, {"name": database}):
+                    self._session.rows(f"CHECKPOINT {SQL.quote(database)}")
+
+
+def _take(session: DuckSession, catalog: Name, entry: str) -> None:
+    update = f"UPDATE {SQL.qualified(catalog)} SET holder = {_HOLDER} WHERE id = $id"
+    session.rows(update, {"id": entry})

@@ -1,0 +1,28 @@
+"""All that views need from one session on a host engine."""
+
+from typing import Protocol
+
+from .dialect import Dialect
+from .model import Name
+from .roles import Capture, Inspector, Lifting, Streams
+from .schema import Schema
+from .session import Session
+from .transactions import Transactions
+
+
+class Engine(Protocol):
+    sql: Dialect
+    session: Session
+    transactions: Transactions
+    schema: Schema
+    capture: Capture
+    inspector: Inspector
+    streams: Streams
+    lifting: Lifting | None = None
+
+    def side(self) -> "Engine":
+        """A session whose statements leave this one's result alone. On SQLite, this one."""
+        return self
+
+    def drop(self, kind: str, name: Name) -> None:
+        self.session.rows(f"DROP {kind} IF EXISTS {self.sql.qualified(name)}")

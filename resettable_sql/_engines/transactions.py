@@ -1,0 +1,80 @@
+"""Transactions and locks: the user's, and our own inside or beside them."""
+
+import random
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Protocol, TypeVar
+
+from .model import Busy, Name, Projection, Steps
+
+T = TypeVar("T")
+BUSY_SECONDS = 10.0
+
+
+class Transactions(Protocol):
+    steps: Steps  # those of the open transaction
+    # What the wrapper last saw: whether one was open, and that no statement has run in it yet.
+    began: bool = False
+    untouched: bool = True
+
+    def is_open(self) -> bool: ...
+
+    def note_boundary(self) -> None:
+        """Called after each statement that may have begun or ended a transaction."""
+        return
+
+    def atomic(self, user_write: bool = False) -> AbstractContextManager[None]:
+        """All or nothing, inside the open transaction if there is one.
+
+        A failure leaves that transaction as a failed statement would. With `user_write`, one is
+        opened and left open if the connection does that for an INSERT.
+        """
+
+    def new(self) -> AbstractContextManager[None]:
+        """`atomic` for a caller who knows that none is open, which can be slow to ask."""
+        return self.atomic()
+
+    def fail(self) -> None:
+        """Leave an open transaction as a failed statement would."""
+        return
+
+    def run(self, work: Callable[[], T], user_write: bool = False, wait: bool = True) -> T:
+        """Run `work` atomically. Outside a user's transaction, wait for others to give way."""
+        deadline, pause = time.monotonic() + BUSY_SECONDS * wait, 0.002
+        while True:
+            try:
+                with self.atomic(user_write):
+                    return work()
+            except Busy:
+                if time.monotonic() >= deadline or self.is_open():
+                    raise
+            time.sleep(random.uniform(0, pause))
+            pause = min(2 * pause, 0.03)
+
+    def lock(self, catalog: Name, entry: str, subject: str) -> None:
+        """Be the only transaction to change this catalog entry's tables, or raise Busy."""
+        return
+
+    def can_fold_here(self, catalog: Name, view: Projection) -> bool:
+        """Whether a fold inside the user's open transaction puts it at no new risk."""
+
+    def recoverable(self) -> AbstractContextManager[None]:
+        """Inside the user's transaction: undo the work if it fails and the engine can."""
+        return nullcontext()
+
+    def conflicts_as_busy(self, subject: str) -> AbstractContextManager[None]:
+        """Inside, a conflict with another transaction is raised as Busy."""
+        return nullcontext()
+
+    def count_as_written(self, rows: int) -> None:
+        """Inside `atomic`: make this the count that the engine reports for the user's statement."""
+        return
+
+    def short_timeout(self) -> AbstractContextManager[None]:
+        """Inside, do not wait long for another connection's locks."""
+        return nullcontext()
+
+    def paused(self) -> AbstractContextManager[None]:
+        """Inside, the side session is out of the transaction, if that is untouched."""
+        return nullcontext()

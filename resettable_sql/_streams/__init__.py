@@ -1,0 +1,1 @@
+"""A stream, whose rows update its views and are thrown away."""

@@ -1,0 +1,138 @@
+"""INSERT and COPY into a stream: the rows update its views and are thrown away."""
+
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+
+from .._engines.engine import Engine
+from .._engines.messages import naming
+from .._engines.model import Flow, Outcome
+from .._progress import with_progress
+from .._sql.lexer import text_of
+from .._sql.parameters import Parameters
+from .._sql.statements import Statement, Write
+from .._views.blame import blame, blaming
+from .._views.catalog import locked_views
+from .._views.definition import ALL_ROWS, Stream, View
+from .._views.groups import Groups
+from ..errors import InputError, StatementError
+
+_MISMATCH = "same number of result columns"
+
+
+def insert(
+    engine: Engine,
+    stream: Stream,
+    statement: Statement,
+    write: Write,
+    parameter_sets: Sequence[Parameters],
+) -> Outcome:
+    if write.verb == "insert" and (tail := statement.insert_parts(write).tail):
+        raise StatementError(
+            f"The stream {stream.name.name} keeps no rows, so it takes no {text_of(tail):.60}. "
+            "Remove the clause."
+        )
+    # Within a transaction the one session cannot read a query and update sketches at once.
+    if (
+        not engine.transactions.began
+        and len(parameter_sets) == 1
+        and (flow := engine.streams.flow(statement, write, stream.shape, parameter_sets[0]))
+    ):
+        # This session is busy with the query, so another one keeps the sketches.
+        side = engine.side()
+        return side.transactions.run(lambda: _flow(engine, side, stream, flow))
+    return engine.transactions.run(
+        lambda: _stage(engine, stream, statement, write, parameter_sets), user_write=True
+    )
+
+
+def _flow(reader: Engine, side: Engine, stream: Stream, flow: Flow) -> Outcome:
+    targets = {view: Groups(side, view, look_up=True) for view in locked_views(side, stream)}
+    for view, groups in targets.items():
+        if not view.groups:
+            groups.load()
+    try:
+        return Outcome(_add_rows(reader, stream, targets, flow))
+    except reader.session.Error as error:
+        if _MISMATCH in str(error):
+            error.args = (
+                f"Binder Error: The query's columns do not fit those of {stream.name.name}, or it "
+                "has a UNION whose sides differ. Give one value for each column.",
+            )
+        elif len(targets) > 1 and (suspects := _suspects(error, targets)):
+            blame(error, suspects, certain=False)
+        raise
+
+
+def _suspects(error: Exception, views: Iterable[View]) -> list[View]:
+    """One query computes the rows and every view's expressions. An error may quote one of them."""
+    computing = [view for view in views if view.computed]
+    if excerpt := re.search(r"\nLINE \d+: (?:\.\.\.)?(.*?)(?:\.\.\.)?\n", str(error)):
+        return [v for v in computing if any(e in excerpt[1] or excerpt[1] in e for e in v.computed)]
+    return computing
+
+
+def _stage(
+    engine: Engine,
+    stream: Stream,
+    statement: Statement,
+    write: Write,
+    parameter_sets: Sequence[Parameters],
+) -> Outcome:
+    """The engine runs the statement on a temporary table, with its own casts and constraints."""
+    views = locked_views(engine, stream)
+    text, name = statement.text, statement.lexemes[write.name_start : write.name_end]
+    with engine.streams.staging(stream.shape, stream.columns_sql) as table:
+        with naming(stream.name.name, table.rpartition(".")[2].strip('"'), engine.session.Error):
+            engine.session.write(
+                f"{text[: name[0].start]} {table} {text[name[-1].end :]}", parameter_sets
+            )
+        [(count,)] = engine.session.rows(f"SELECT count(*) FROM {table}")
+        for view in views:
+            groups = Groups(engine, view)
+            pairs = zip(view.groups, view.group_names, strict=True)
+            named = ", ".join(f"{expression} AS {label}" for expression, label in pairs)
+            with blaming(view, engine.session.Error):
+                groups.load_named_in(f"(SELECT {named} FROM {table} WHERE {view.where})")
+                _add_rows(engine, stream, {view: groups}, Flow(table, {}, []))
+        engine.transactions.count_as_written(count)
+    return Outcome(count)
+
+
+def _add_rows(reader: Engine, stream: Stream, targets: dict[View, Groups], flow: Flow) -> int:
+    """Read the rows once, with every view's expressions side by side, and count them."""
+    keys: list[str] = []
+    numbers, places = list(flow.checks), {}
+    for view in targets:
+        weights = [reader.sql.weight(weight) for weight, _ in view.weighings.values()]
+        if view.where != ALL_ROWS:
+            weights.append("1")  # NULL for the rows that the filter drops
+        places[view] = (
+            _extend(keys, view, view.identities.values()),
+            _extend(numbers, view, weights),
+        )
+    if not keys:
+        numbers.append("1")  # a stream without views still counts its rows
+    # One to a line, since an error quotes its line.
+    count, query = 0, "SELECT\n" + ",\n".join(keys + numbers) + f"\nFROM {flow.rows}"
+    with closing(reader.session.chunks(query, len(numbers), flow.values, once=True)) as chunks:
+        for chunk in with_progress(chunks, stream.name.name):
+            count += len(chunk[0])
+            for view, (own_keys, own_numbers) in places.items():
+                columns = chunk[own_keys] + chunk[len(keys) :][own_numbers]
+                if view.where != ALL_ROWS:
+                    passed = columns.pop().is_valid()
+                    columns = [column.filter(passed) for column in columns]
+                with blaming(view, InputError):
+                    targets[view].add(columns)
+    for view, groups in targets.items():
+        with blaming(view, InputError):
+            groups.save()
+    return count
+
+
+def _extend(items: list[str], view: View, expressions: Iterable[str]) -> slice:
+    """Add select items behind the view's filter, which may be what keeps them from failing."""
+    start, where = len(items), view.where
+    items += [e if where == ALL_ROWS else f"CASE WHEN {where} THEN {e} END" for e in expressions]
+    return slice(start, len(items))

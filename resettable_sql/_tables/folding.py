@@ -1,0 +1,138 @@
+"""Bringing a table's view up to date from its change log, or from the table itself."""
+
+from contextlib import closing
+
+from .._engines.engine import Engine
+from .._engines.model import Change, marking
+from .._engines.session import Session
+from .._progress import with_progress
+from .._sketch.arrays import Column, Floats, as_mask
+from .._sketch.batch import Rows, weight_values
+from .._sketch.sampler import Sampler
+from .._views.catalog import lock
+from .._views.definition import View
+from .._views.groups import Group, Groups, batched, ids_test, key_of
+
+# A log with removals and more rows than this costs about as much to net as a rebuild does.
+MAX_NETTED_ROWS = 1 << 17
+
+
+def logged_rows(engine: Engine, view: View) -> int:
+    [(count,)] = engine.session.rows(f"SELECT count(*) FROM {engine.sql.qualified(view.log)}")
+    return int(count)
+
+
+def request_rebuild(engine: Engine, view: View, change: Change) -> None:
+    engine.session.rows(marking(engine.sql.qualified(view.log), change))
+
+
+def fold(engine: Engine, view: View, in_user_transaction: bool, refresh: bool = False) -> None:
+    """Apply the log and empty it. With `refresh`, rebuild whatever the log says."""
+    lock(engine, view)
+    log = engine.sql.qualified(view.log)
+    # REBUILD_LATER is for a transaction that can see more than this one.
+    due = f"change <> {Change.REBUILD_LATER.value}" if in_user_transaction else "1 = 1"
+    [(size, gravest)] = engine.session.rows(f"SELECT count(*), max(change) FROM {log} WHERE {due}")
+    if not size and not refresh:
+        return
+    # SQLite can be set to give the columns of * other names.
+    listed = ", ".join(["change", *view.names])
+    changes = f"(SELECT {listed} FROM {log} WHERE change < {Change.REBUILD.value})"
+    if in_user_transaction:
+        # DuckDB has no savepoints. With this in the log, it is safe to stop at any point.
+        request_rebuild(engine, view, Change.REBUILD)
+    if refresh or gravest >= Change.REBUILD:
+        rebuild(engine, view)
+    elif gravest > Change.INSERTED and size > MAX_NETTED_ROWS:
+        rebuild(engine, view, changes[1:-1])
+    else:
+        _apply(engine, view, changes, has_removals=gravest > Change.INSERTED)
+    engine.session.rows(f"DELETE FROM {log} WHERE {due}")
+
+
+def rebuild(
+    engine: Engine, view: View, chosen: str | None = None, reader: Session | None = None
+) -> None:
+    """Build every group from the table, or at least those that the query `chosen` names."""
+    names = view.group_names
+    where = engine.sql.among("s", names, chosen) if chosen and names else "1 = 1"
+    groups = Groups(engine, view)
+    groups.load(where, lenient=True)
+    for group in groups.members:
+        group.clear()
+        group.dropped = True  # until a row names it
+    rows = f"{engine.capture.source_rows(view)} AS s WHERE {where}"
+    _add_rows(reader or engine.session, view, groups, rows)
+    groups.save()
+
+
+def _add_rows(reader: Session, view: View, groups: Groups, rows: str) -> None:
+    query = f"SELECT {', '.join(view.names)} FROM {rows}"
+    with closing(reader.chunks(query, len(view.weighings))) as chunks:
+        for chunk in with_progress(chunks, view.name.name):
+            groups.add(chunk)
+
+
+def _apply(engine: Engine, view: View, changes: str, has_removals: bool) -> None:
+    groups = Groups(engine, view)
+    groups.load_named_in(changes)
+    if has_removals:
+        for sketch in range(len(view.definition.measures)):
+            _apply_netted(engine, view, groups, sketch, changes)
+    else:
+        _add_rows(engine.session, view, groups, changes)
+    groups.save()
+    # Only the table can tell whether an empty group still has rows, such as ones with a NULL key.
+    check_empty = has_removals and bool(view.groups)
+    ids = [g.id for g in groups.members if g.id and (_thin(g) or (check_empty and g.known_empty))]
+    names = ", ".join(["id", *view.group_names])
+    for some in batched(ids, 20_000):
+        rebuild(
+            engine,
+            view,
+            f"SELECT {names} FROM {engine.sql.qualified(view.state)} WHERE {ids_test(some)}",
+        )
+
+
+def _thin(group: Group) -> bool:
+    """Whether a sample has become too small to be accurate for what is left."""
+    return any(not s.exact and s.level < s.options.capacity / 2 for s in group.samplers)
+
+
+def _apply_netted(engine: Engine, view: View, groups: Groups, sketch: int, changes: str) -> None:
+    """Move each key that lost or changed a row to its total in the table, and add the rest.
+
+    Removed weights are never subtracted from added ones. That could cancel to nothing, and a log
+    may report removals that did not happen.
+    """
+    members = view.key_names(sketch)
+    identity = ", ".join(view.group_names + members)
+    weight = f"coalesce(w{sketch} + 0.0, 0)" if view.weights[sketch] else "1"
+    revised = f"SELECT {identity} FROM {changes} WHERE change > {Change.INSERTED.value}"
+    query = f"""
+        SELECT {identity}, sum(total), sum(gain), max(change) FROM (
+            SELECT {identity}, 0 AS total, change,
+                CASE WHEN change = {Change.REMOVED.value} THEN 0 ELSE {weight} END AS gain
+            FROM {changes}
+            UNION ALL
+            SELECT {identity}, {weight}, NULL, 0 FROM {engine.capture.source_rows(view)} AS s
+            WHERE {engine.sql.among("s", members, revised)}
+        ) GROUP BY {engine.sql.grouping(view.group_names + members)} HAVING max(change) IS NOT NULL
+    """
+    if view.definition.measures[sketch].seed is not None:
+        query += f" ORDER BY {', '.join(f'{name} ASC' for name in view.group_names + members)}"
+    for chunk in list(engine.session.chunks(query, 3)):
+        for group, (*keys, totals, gains, gravest) in groups.split(chunk):
+            numbers = map(weight_values, (totals, gains, gravest))
+            _move(group.samplers[sketch], key_of(keys), *numbers)
+
+
+def _move(sampler: Sampler, keys: Column, totals: Floats, gains: Floats, gravest: Floats) -> None:
+    keyed = as_mask(keys.is_valid())
+    revised = keyed & (gravest > Change.INSERTED)
+    added = keyed & (gravest == Change.INSERTED) & (gains > 0)
+    if revised.any():
+        sampler.revise(keys.filter(revised), totals[revised], gains[revised])
+    if added.any():
+        weights = gains[added] if sampler.statistic.weighted else None
+        sampler.add(Rows(sampler.statistic, keys.filter(added), weights))

@@ -1,0 +1,58 @@
+"""Creating and dropping a view's tables and SQL views, inside the caller's transaction."""
+
+from .._engines.engine import Engine
+from .._engines.model import Name
+from ..errors import StatementError
+from . import stored_sql
+from .catalog import Catalog, catalog_table, erase, lock
+from .definition import Stream, View
+from .groups import sketch_columns
+
+
+def create_state(engine: Engine, view: View) -> None:
+    engine.drop("TABLE", view.state)
+    engine.schema.create_keyed_table(
+        view.state, view.group_types | sketch_columns(view), view.group_names
+    )
+
+
+def publish(engine: Engine, view: View) -> None:
+    engine.schema.replace_view(view.name, stored_sql.view_query(engine, view))
+    engine.schema.replace_view(view.estimates, stored_sql.estimates_query(engine, view))
+
+
+def drop(engine: Engine, catalog: Catalog, entry: View | Stream, cascade: bool = False) -> None:
+    lock(engine, entry)
+    # DuckDB can be set to keep a table for as long as a view reads it. `relist` puts this back.
+    engine.schema.replace_view(stored_sql.listing_name(engine, entry.name.database), "SELECT 1")
+    if isinstance(entry, Stream):
+        drop_views_on(engine, catalog, entry.name, cascade)
+        views, tables = [entry.name], [entry.shape]
+    else:
+        engine.capture.discard(entry)
+        views, tables = [entry.name, entry.estimates], [entry.state, entry.log]
+    for kind, names in (("VIEW", views), ("TABLE", tables)):
+        for name in names:
+            engine.drop(kind, name)
+    erase(engine, entry)
+
+
+def drop_views_on(engine: Engine, catalog: Catalog, source: Name, cascade: bool) -> None:
+    views = catalog.views_on(source)
+    if views and not cascade:
+        raise StatementError(
+            f"{source.name} is the source of {', '.join(view.name.name for view in views)}. "
+            "Use DROP MATERIALIZED VIEW first, or DROP it with CASCADE."
+        )
+    for view in views:
+        drop(engine, catalog, view)
+
+
+def relist(engine: Engine, database: str) -> None:
+    """Rewrite the listing, or leave nothing behind if there is nothing to list."""
+    catalog, listing = Catalog.read(engine, database), stored_sql.listing_name(engine, database)
+    if catalog.views or catalog.streams:
+        engine.schema.replace_view(listing, stored_sql.listing_query(engine, catalog))
+    else:
+        engine.drop("VIEW", listing)
+        engine.drop("TABLE", catalog_table(engine, database))
