@@ -4,7 +4,6 @@ import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from ._predicates import matcher
 from ._sketch import blob
@@ -30,14 +29,14 @@ class Function:
     parameters: tuple[str, ...]
     required: int
     returns: str
-    call: Callable[..., Any]
+    call: Callable[..., object]
 
     @property
     def updates(self) -> bool:
         """Updates draw coins, so an engine must neither repeat nor merge their calls."""
         return self.returns == "BLOB"
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> object:
         if not self.required <= len(arguments) <= len(self.parameters):
             optional = "".join(f" [, {name}]" for name in self.parameters[self.required :])
             raise InputError(
@@ -57,7 +56,7 @@ def new_sampler(kind: str, function: object, options: object) -> Sampler:
     return Sampler.empty(statistic_of(kind, function), parse_options(options))
 
 
-def _update(change: Callable[..., None], sketch: object, *arguments: Any) -> bytes:
+def _update(change: Callable[..., None], sketch: object, *arguments: object) -> bytes:
     sampler = blob.decode(sketch)
     change(sampler, *arguments)
     return blob.encode(sampler)

@@ -18,7 +18,7 @@ _NUMPY_NUMBERS = (np.integer, np.floating, np.bool_)
 _PANDAS_NULLS = ("NAType", "NaTType")
 
 
-def as_column(values: Any, what: str) -> Column:
+def as_column(values: object, what: str) -> Column:
     """`what` names the argument in errors. A data frame or a 2-D array gives tuples."""
     single = isinstance(values, str | bytes | bytearray | Mapping) or (
         isinstance(values, np.ndarray) and not values.ndim
@@ -49,7 +49,7 @@ def _check_text(column: Column) -> None:
         column.validate(full=True)
 
 
-def weights_column(weights: Any, rows: int) -> Column | None:
+def weights_column(weights: object, rows: int) -> Column | None:
     if isinstance(weights, Number | np.bool_):
         return pa.repeat(_weights([weights])[0], rows)
     return None if weights is None else _weights(weights)

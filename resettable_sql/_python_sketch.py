@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Self
 
 from ._inputs import as_column, weights_column
 from ._predicates import matcher
@@ -32,12 +32,12 @@ class Sketch:
     ) -> None:
         self._sampler = Sampler.empty(Statistic.parse(statistic), Options(capacity, noise, seed))
 
-    def add(self, keys: Any, weights: Any = None) -> None:
+    def add(self, keys: object, weights: object = None) -> None:
         """Raise each key's value by its weight, 1 by default. Rows with a NULL are skipped."""
         with self._updating() as sampler:
             sampler.add(self._rows(keys, weights))
 
-    def reset(self, keys: Any) -> None:
+    def reset(self, keys: object) -> None:
         """Set the keys' values to 0."""
         with self._updating() as sampler:
             sampler.reset(self._rows(keys, None).keys)
@@ -47,7 +47,7 @@ class Sketch:
         with self._updating() as sampler:
             sampler.reset_where(matcher(sql))
 
-    def subtract(self, keys: Any, weights: Any) -> None:
+    def subtract(self, keys: object, weights: object) -> None:
         """Lower each key's value by its weight, stopping at 0. For 'sum' only."""
         with self._updating() as sampler:
             sampler.subtract(self._rows(keys, weights))
@@ -76,7 +76,7 @@ class Sketch:
     def __repr__(self) -> str:
         return repr(self._sampler.release)
 
-    def _rows(self, keys: Any, weights: Any) -> Rows:
+    def _rows(self, keys: object, weights: object) -> Rows:
         column = as_column(keys, "keys")
         return Rows.checked(self._sampler.statistic, column, weights_column(weights, len(column)))
 

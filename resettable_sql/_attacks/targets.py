@@ -7,7 +7,6 @@ import numpy as np
 import pyarrow as pa
 
 from .._python_sketch import Sketch
-from ..reference._sketch import Sketch as ReferenceSketch
 
 
 class Target(ABC):
@@ -82,24 +81,6 @@ class SubtractingTarget(SketchTarget):
 
     def lower(self, keys: range, value: float, new_value: float) -> None:
         self._sketch.subtract(key_array(keys), value - new_value)
-
-
-class ReferenceTarget(Target):
-    """One of the paper's sketches, which take a key at a time."""
-
-    def __init__(self, sketch: ReferenceSketch) -> None:
-        self._sketch = sketch
-
-    def add(self, keys: range, weight: float) -> None:
-        for key in keys:
-            self._sketch.add(key, weight)
-
-    def reset(self, keys: range) -> None:
-        for key in keys:
-            self._sketch.reset(key)
-
-    def estimate(self) -> float:
-        return self._sketch.estimate()
 
 
 def key_array(keys: range) -> np.ndarray:

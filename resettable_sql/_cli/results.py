@@ -1,12 +1,13 @@
 """Running one statement for its rows, as values that lose nothing when printed."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import duckdb
+from duckdb.sqltypes import DuckDBPyType
 
 from .._connection.connection import Connection
-from .._sql.lexer import find
+from .._engines.duck.types import members_of
 from .._sql.statements import Statement
 
 _QUERY_VERBS = ("select", "from", "with", "values", "table", "pivot", "unpivot", "(")
@@ -24,7 +25,7 @@ class Numeral(str):
 
 class Result(NamedTuple):
     columns: list[str]
-    rows: Iterable[Sequence[Any]]
+    rows: Iterable[Sequence[object]]
 
 
 def result_of(connection: Connection, statement: Statement) -> Result | None:
@@ -38,7 +39,7 @@ def result_of(connection: Connection, statement: Statement) -> Result | None:
         found.fetchall()
         return None
     casts = [_printable_column(place, kind) for place, kind in enumerate(found.types, 1)]
-    rows: Iterable[Sequence[Any]] = found.project(", ".join(casts)).iter_rows()
+    rows: Iterable[Sequence[object]] = found.project(", ".join(casts)).iter_rows()
     if any(wide := [kind.id == "bignum" for kind in found.types]):
         rows = ([Numeral(v) if w and v else v for v, w in zip(r, wide, strict=True)] for r in rows)
     return Result(found.columns, rows)
@@ -46,11 +47,11 @@ def result_of(connection: Connection, statement: Statement) -> Result | None:
 
 def _is_status(statement: Statement, columns: list[str]) -> bool:
     if statement.verb != "explain" and any(not write.nested for write in statement.writes):
-        return find(statement.lexemes, "returning") == len(statement.lexemes)
+        return not statement.gives_rows
     return columns in _STATUS_COLUMNS and statement.verb not in _QUERY_VERBS
 
 
-def _printable_column(place: int, kind: Any) -> str:
+def _printable_column(place: int, kind: DuckDBPyType) -> str:
     if kind.id == "float":  # 0.1, not 0.10000000149011612
         return f"CAST(CAST(#{place} AS VARCHAR) AS DOUBLE) AS c{place}"
     printable = _printable_type(kind)
@@ -58,13 +59,13 @@ def _printable_column(place: int, kind: Any) -> str:
     return f"{value} AS c{place}"
 
 
-def _printable_type(kind: Any) -> Any:
+def _printable_type(kind: DuckDBPyType) -> DuckDBPyType:
     if kind.id in ("list", "array"):
-        return duckdb.list_type(_printable_type(kind.children[0][1]))
+        return duckdb.list_type(_printable_type(kind.child))
     if kind.id == "map":
-        return duckdb.map_type(*(_printable_type(child) for _, child in kind.children))
+        return duckdb.map_type(*map(_printable_type, members_of(kind)))
     if kind.id == "struct":
-        return duckdb.struct_type({name: _printable_type(child) for name, child in kind.children})
+        return duckdb.struct_type({name: _printable_type(kind[name]) for name, _ in kind.children})
     # A cast to text would spell out the bytes of a sketch.
     may_hold_sketch = "BLOB" in str(kind) or "VARIANT" in str(kind)
     return kind if may_hold_sketch or kind.id in _EXACT_TYPES else duckdb.sqltype("VARCHAR")

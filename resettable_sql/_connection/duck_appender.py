@@ -1,5 +1,6 @@
 """DuckDB's appenders. Their writes run inside the engine, where a table's triggers see them."""
 
+import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -77,9 +78,7 @@ class Appender:
     def _refuse(self, error: Exception) -> NoReturn:
         mentions, text = self._connection._router.mentions(self._target), str(error)
         # The engine's words for an upsert beside triggers, and for a log in another database.
-        is_tracking = mentions.by_source and (
-            "REFERENCING" in text or "_log does not exist" in text
-        )
+        is_tracking = mentions.by_source and re.search("REFERENCING|_log does not exist", text)
         if is_tracking or (mentions.any_stream and "is not an table" in text):
             raise StatementError(
                 f"An appender cannot run {self._target!r:.200}. It cannot write to a stream, and "

@@ -61,9 +61,7 @@ class LiteCursor(sqlite3.Cursor):
             router.after_boundary(ended=not router.engine.transactions.is_open())
             self._rs_run("execute", script, None, caller)
             if self._rs_result is None:
-                self._rs_result = cast(
-                    FinishedCursor, router.engine.session.finished(_Unrouted(self))
-                )
+                self._rs_result = FinishedCursor(cast(sqlite3.Cursor, _Unrouted(self)))
 
     def _rs_run(self, method: str, query: Query, parameters: object, caller: FrameType) -> Self:
         # Every statement passes here, so `_guarded` is written out.

@@ -35,6 +35,7 @@ _BY_VERB = {
     **dict.fromkeys(["attach", "detach", "import", "use", "set", "reset", "pragma"], Kind.SESSION),
     **dict.fromkeys(["prepare", "execute", "deallocate"], Kind.PREPARED),
 }
+_LITE_PRAGMA = "pragma", "sqlite"  # no side session needs to hear of it
 # Without one of these words, or a watched name, a statement is plain.
 _ALERTS = {*_BY_VERB, *SKETCHES, "materialized", "stream", "database", "schema", LISTING}
 
@@ -73,9 +74,7 @@ def read_request(engine: Engine, watchlist: Watchlist, sql: str) -> Request:
 
 def _kind_of(engine: Engine, statement: Statement, words: set[str], mentions: Mentions) -> Kind:
     head = statement.head
-    if head[:2] == ("set", "variable") or (
-        statement.verb == "pragma" and engine.sql.name == "sqlite"
-    ):
+    if head[:2] == ("set", "variable") or (statement.verb, statement.dialect) == _LITE_PRAGMA:
         return Kind.CHANGE if mentions.any_view else Kind.PLAIN
     if head[:3] == ("copy", "from", "database"):
         return Kind.SESSION

@@ -160,9 +160,8 @@ class Router:
     def _run_query(self, request: Request, call: Call) -> Result:
         statement = self._before_running(request, call)
         views = request.mentions.by_name if self._transactions.began else ()
-        for view in self.folds.behind(
-            v for v in views if word_for(v.estimates.name) in request.words
-        ):
+        named = (view for view in views if word_for(view.estimates.name) in request.words)
+        for view in self.folds.behind(named):
             statement = with_figures(self.engine, statement, view)
         return self._pass_on(call._replace(sql=statement.text))
 
@@ -227,9 +226,7 @@ class Router:
     def _run_prepared(self, request: Request, call: Call) -> Result:
         """What a prepared statement does to views is decided each time that it runs."""
         engine, statement = self.engine, request.statement
-        name = statement.lexemes[
-            -1 if statement.verb == "deallocate" else 1 % len(statement.lexemes)
-        ]
+        name = statement.lexemes[: 3 if statement.verb == "deallocate" else 2][-1]
         if statement.verb == "deallocate":
             self._prepared.pop(name.folded, None)
         elif statement.verb == "prepare" and (body := body_of(statement)):

@@ -1,6 +1,6 @@
 """Writes and definitions that the engine cannot be left to run alone."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import partial
 
 from .._engines.engine import Engine
@@ -29,7 +29,9 @@ def intercept(
     lifted: list[View] = []
     for write, target in targets:
         if stream := catalog.stream_at(target):
-            return _write_stream(engine, stream, statement, write, list(parameter_sets))
+            _check_fits_a_stream(stream, statement, write)
+            run = inserts.insert if write.verb in ("insert", "copy") else resets.delete
+            return run(engine, stream, statement, list(parameter_sets))
         _check_not_a_view(catalog, target, write)
         written += (views := catalog.views_on(target))
         if views and write.verb in DEFINITIONS:
@@ -69,13 +71,7 @@ def _targets(
     return targets
 
 
-def _write_stream(
-    engine: Engine,
-    stream: Stream,
-    statement: Statement,
-    write: Write,
-    parameter_sets: Sequence[Parameters],
-) -> Outcome:
+def _check_fits_a_stream(stream: Stream, statement: Statement, write: Write) -> None:
     name = stream.name.name
     if write.verb in DEFINITIONS:
         raise StatementError(
@@ -89,8 +85,6 @@ def _write_stream(
             f"A write to the stream {name} must be a statement of its own, without EXPLAIN or "
             "a write in a WITH clause. Run it alone."
         )
-    run = inserts.insert if write.verb in ("insert", "copy") else resets.delete
-    return run(engine, stream, statement, write, parameter_sets)
 
 
 def _check_not_a_view(catalog: Catalog, target: Name, write: Write) -> None:

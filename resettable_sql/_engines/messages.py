@@ -43,5 +43,6 @@ def naming(name: str, stand_in: str, kind: type[Exception]) -> Iterator[None]:
     try:
         yield
     except kind as error:
-        error.args = (str(error).partition("\n\nLINE ")[0].replace(stand_in, name),)
+        bare = stand_in.rpartition(".")[2].strip('"')
+        error.args = (str(error).partition("\n\nLINE ")[0].replace(bare, name),)
         raise

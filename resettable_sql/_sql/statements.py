@@ -75,6 +75,10 @@ class Statement:
         """A run of the statement's lexemes with all that stands between them, which can matter."""
         return self.text[lexemes[0].start : lexemes[-1].end] if lexemes else ""
 
+    def replacing(self, lexemes: Lexemes, text: str) -> "Statement":
+        before, after = self.text[: lexemes[0].start], self.text[lexemes[-1].end :]
+        return Statement(f"{before} {text} {after}", self.dialect)
+
     def insert_parts(self, write: Write) -> Insert:
         rest = self.lexemes[write.name_end :]
         rest = rest[2 * keys_at(rest, 0, "as") :]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import closing
+from functools import partial
 
 from .._engines.engine import Engine
 from .._engines.messages import naming
@@ -10,7 +11,7 @@ from .._engines.model import Flow, Outcome
 from .._progress import with_progress
 from .._sql.lexer import text_of
 from .._sql.parameters import Parameters
-from .._sql.statements import Statement, Write
+from .._sql.statements import Statement
 from .._views.blame import blame, blaming
 from .._views.catalog import locked_views
 from .._views.definition import ALL_ROWS, Stream, View
@@ -21,12 +22,9 @@ _MISMATCH = "same number of result columns"
 
 
 def insert(
-    engine: Engine,
-    stream: Stream,
-    statement: Statement,
-    write: Write,
-    parameter_sets: Sequence[Parameters],
+    engine: Engine, stream: Stream, statement: Statement, parameter_sets: Sequence[Parameters]
 ) -> Outcome:
+    [write] = statement.writes
     if write.verb == "insert" and (tail := statement.insert_parts(write).tail):
         raise StatementError(
             f"The stream {stream.name.name} keeps no rows, so it takes no {text_of(tail):.60}. "
@@ -41,9 +39,8 @@ def insert(
         # This session is busy with the query, so another one keeps the sketches.
         side = engine.side()
         return side.transactions.run(lambda: _flow(engine, side, stream, flow))
-    return engine.transactions.run(
-        lambda: _stage(engine, stream, statement, write, parameter_sets), user_write=True
-    )
+    stage = partial(_stage, engine, stream, statement, parameter_sets)
+    return engine.transactions.run(stage, user_write=True)
 
 
 def _flow(reader: Engine, side: Engine, stream: Stream, flow: Flow) -> Outcome:
@@ -73,28 +70,23 @@ def _suspects(error: Exception, views: Iterable[View]) -> list[View]:
 
 
 def _stage(
-    engine: Engine,
-    stream: Stream,
-    statement: Statement,
-    write: Write,
-    parameter_sets: Sequence[Parameters],
+    engine: Engine, stream: Stream, statement: Statement, parameter_sets: Sequence[Parameters]
 ) -> Outcome:
     """The engine runs the statement on a temporary table, with its own casts and constraints."""
-    views = locked_views(engine, stream)
-    text, name = statement.text, statement.lexemes[write.name_start : write.name_end]
+    views, [write] = locked_views(engine, stream), statement.writes
+    name = statement.lexemes[write.name_start : write.name_end]
     with engine.streams.staging(stream.shape, stream.columns_sql) as table:
-        with naming(stream.name.name, table.rpartition(".")[2].strip('"'), engine.session.Error):
-            engine.session.write(
-                f"{text[: name[0].start]} {table} {text[name[-1].end :]}", parameter_sets
-            )
-        [(count,)] = engine.session.rows(f"SELECT count(*) FROM {table}")
+        with naming(stream.name.name, table, engine.session.Error):
+            engine.session.write(statement.replacing(name, table).text, parameter_sets)
+        rows = Flow(table, {}, [])
+        count = 0 if views else _add_rows(engine, stream, {}, rows)
         for view in views:
             groups = Groups(engine, view)
             pairs = zip(view.groups, view.group_names, strict=True)
             named = ", ".join(f"{expression} AS {label}" for expression, label in pairs)
             with blaming(view, engine.session.Error):
                 groups.load_named_in(f"(SELECT {named} FROM {table} WHERE {view.where})")
-                _add_rows(engine, stream, {view: groups}, Flow(table, {}, []))
+                count = _add_rows(engine, stream, {view: groups}, rows)
         engine.transactions.count_as_written(count)
     return Outcome(count)
 
@@ -107,10 +99,8 @@ def _add_rows(reader: Engine, stream: Stream, targets: dict[View, Groups], flow:
         weights = [reader.sql.weight(weight) for weight, _ in view.weighings.values()]
         if view.where != ALL_ROWS:
             weights.append("1")  # NULL for the rows that the filter drops
-        places[view] = (
-            _extend(keys, view, view.identities.values()),
-            _extend(numbers, view, weights),
-        )
+        own_keys = _extend(keys, view, view.identities.values())
+        places[view] = own_keys, _extend(numbers, view, weights)
     if not keys:
         numbers.append("1")  # a stream without views still counts its rows
     # One to a line, since an error quotes its line.

@@ -20,7 +20,7 @@ from .._sql import conditions
 from .._sql.conditions import Condition, Junction, Test
 from .._sql.lexer import fold_case, scan
 from .._sql.parameters import Parameters, Values, with_named_parameters
-from .._sql.statements import Statement, Write
+from .._sql.statements import Statement
 from .._views.catalog import locked_views
 from .._views.definition import Stream, View
 from .._views.groups import Group, Groups, batched, ids_test
@@ -51,11 +51,7 @@ def truncate(engine: Engine, stream: Stream) -> None:
 
 
 def delete(
-    engine: Engine,
-    stream: Stream,
-    statement: Statement,
-    write: Write,
-    parameter_sets: Sequence[Parameters],
+    engine: Engine, stream: Stream, statement: Statement, parameter_sets: Sequence[Parameters]
 ) -> Outcome:
     def work() -> Outcome:
         views = locked_views(engine, stream)

@@ -42,7 +42,8 @@ class Separator:
     """`alias` is what the predicate calls the stream, and `prefix` is its WITH clause."""
 
     def __init__(self, engine: Engine, stream: Stream, alias: str, prefix: str, values: Values):
-        self._engine, self._name, self._alias = engine, stream.name.name, fold_case(alias)
+        self._schema, self._sql = engine.schema, engine.sql
+        self._name, self._alias = stream.name.name, fold_case(alias)
         self._prefix, self._values = prefix, values
         self._stream = f"{engine.sql.qualified(stream.shape)} AS {engine.sql.quote(alias)}"
         self._problems: dict[str, str | None] = {}
@@ -76,16 +77,14 @@ class Separator:
     def _problem(self, query: str) -> str | None:
         if query not in self._problems:
             whole = f"{self._prefix} {query}"
-            self._problems[query] = self._engine.schema.bind_error(whole, self._values)
+            self._problems[query] = self._schema.bind_error(whole, self._values)
         return self._problems[query]
 
     def _binds(self, test: Lexemes, source: str) -> bool:
         return not self._problem(_filtering(source, test))
 
     def _columns_of(self, source: str) -> set[str]:
-        described = self._engine.schema.describe(
-            f"{self._prefix} SELECT * FROM {source}", self._values
-        )
+        described = self._schema.describe(f"{self._prefix} SELECT * FROM {source}", self._values)
         return {fold_case(name) for name, _ in described}
 
     def _check_source(self, lexemes: Lexemes, source: str) -> None:
@@ -152,9 +151,7 @@ class Separator:
 
     def _qualified(self, lexemes: Lexemes, source: str) -> Lexemes:
         """Within a subquery DuckDB takes an outer column named `user` for the function."""
-        qualifier = list(
-            lexer.scan(f"{self._engine.sql.quote(self._alias)}.", self._engine.sql.name)
-        )
+        qualifier = list(lexer.scan(f"{self._sql.quote(self._alias)}.", self._sql.name))
         others, spelt = self._references(lexemes, source), list(lexemes)
         for start, _ in reversed(list(names(lexemes, others))):
             lexeme = lexemes[start]

@@ -22,9 +22,8 @@ def start(engine: Engine, view: View) -> None:
 
 def _track(engine: Engine, view: View) -> None:
     columns = ", ".join(f"{n} {t}" for n, t in engine.capture.log_columns(view).items())
-    engine.session.rows(
-        f"CREATE TABLE {engine.sql.qualified(view.log)} (change TINYINT, {columns})"
-    )
+    log = engine.sql.qualified(view.log)
+    engine.session.rows(f"CREATE TABLE {log} (change TINYINT, {columns})")
     engine.capture.install(view)
 
 

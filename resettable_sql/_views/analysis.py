@@ -32,7 +32,7 @@ def recheck(engine: Engine, name: Name, definition: Definition) -> Definition:
 
 class _Analysis:
     def __init__(self, engine: Engine, name: Name) -> None:
-        self._engine, self._name = engine, name
+        self._engine, self._schema, self._name = engine, engine.schema, name
         self._source = ""
         self._columns: dict[str, str] = {}
         self._measures: list[Measure] = []
@@ -42,9 +42,9 @@ class _Analysis:
 
     def read_from(self, table: Name) -> None:
         self._source = self._engine.sql.qualified(table)
-        if problem := self._engine.schema.bind_error(f"SELECT * FROM {self._source}"):
+        if problem := self._schema.bind_error(f"SELECT * FROM {self._source}"):
             raise self._refusal(f"FROM {table.name}", problem)
-        described = self._engine.schema.describe(f"SELECT * FROM {self._source}")
+        described = self._schema.describe(f"SELECT * FROM {self._source}")
         self._columns = {fold_case(column): column for column, _ in described}
 
     def definition(self, catalog: Catalog, query: Lexemes) -> Definition:
@@ -71,12 +71,10 @@ class _Analysis:
         outputs = [self._output(item, groups) for item in items]
         where = text_of(parts.get("where", [])) or ALL_ROWS
         stream_id = stream.id if stream else None
-        draft = Definition(
-            source.schema, source.name, stream_id, where, groups, self._measures, outputs, []
-        )
+        draft = Definition(*source[1:], stream_id, where, groups, self._measures, outputs, [])
         self._check_outputs(draft)
         final = _with_expressions(self.checked(draft), self._engine.inspector.guarded)
-        settings = self._engine.schema.settings_bearing_on(final.expressions, table)
+        settings = self._schema.settings_bearing_on(final.expressions, table)
         return replace(final, settings=settings)
 
     def _from_clause(self, catalog: Catalog, lexemes: Lexemes) -> tuple[Name, list[list[str]]]:
@@ -88,7 +86,7 @@ class _Analysis:
             joined = any(lexeme.key in ("join", ",") for _, lexeme in lexer.outermost(lexemes))
             what = "a join" if joined else "anything else"
             raise self._refusal(shown, f"a view reads one table or stream, not {what}")
-        located = self._engine.schema.locate(parts)
+        located = self._schema.locate(parts)
         if located is None:
             raise self._refusal(shown, "there is no such table or stream. Create it first")
         source = located.name
@@ -111,9 +109,7 @@ class _Analysis:
                 chain = list(map(fold_case, lexer.dotted(lexemes, position)[0]))
                 for qualifier in qualifiers:
                     size = len(qualifier)
-                    if chain[:size] == qualifier and set(chain[size : size + 1]) & set(
-                        self._columns
-                    ):
+                    if chain[:size] == qualifier and self._columns.keys() & chain[size : size + 1]:
                         position += 2 * size
                         self._check_unshadowed(lexemes, lexemes[position])
                         break
@@ -164,9 +160,9 @@ class _Analysis:
             return False
         sketches = ", ".join(f"NULL AS _rs_s{i}" for i in range(len(self._measures) + 1))
         query = f"SELECT {text_of(lexemes)} FROM {self._source}, (SELECT {sketches})"
-        if self._engine.schema.bind_error(query):
+        if self._schema.bind_error(query):
             return lexemes[-2].key == ")"
-        return self._engine.schema.describe(query)[0][0] == lexemes[-1].value
+        return self._schema.describe(query)[0][0] == lexemes[-1].value
 
     def _column_named(self, lexemes: Lexemes) -> str | None:
         lexemes = unwrapped(lexemes)
@@ -212,7 +208,7 @@ class _Analysis:
         if lexemes is None:
             return None
         query = f"SELECT {text_of(lexemes)}"
-        if self._engine.schema.bind_error(query):
+        if self._schema.bind_error(query):
             raise self._refusal(text_of(lexemes), "f and options must be constant text")
         return self._engine.session.rows(query)[0][0]
 
@@ -266,12 +262,12 @@ class _Analysis:
             if names.count(fold_case(output.name)) > 1:
                 raise self._refusal(f"two columns named {output.name}", "name each with AS")
             query = f"SELECT 1 FROM {grouped} WHERE ({output.expression}) IS NULL"
-            if problem := self._engine.schema.bind_error(query):
+            if problem := self._schema.bind_error(query):
                 reason = "a select item may use only sketches and what GROUP BY names"
                 raise self._refusal(part, f"{reason} ({problem.splitlines()[0]})")
 
     def checked(self, definition: Definition) -> Definition:
-        inspector = self._engine.inspector
+        inspector, source = self._engine.inspector, self._source
         read = self._check(definition.where, "the filter")
         for measure in definition.measures:
             for member in measure.keys:
@@ -281,9 +277,7 @@ class _Analysis:
         groups = []
         for group in definition.groups:
             read |= self._check(group.expression, "the group", inspector.unfit_group)
-            [(_, sql_type)] = self._engine.schema.describe(
-                f"SELECT {group.expression} FROM {self._source}"
-            )
+            [(_, sql_type)] = self._schema.describe(f"SELECT {group.expression} FROM {source}")
             groups.append(replace(group, type=sql_type))
         for expression in definition.expressions:
             inspector.check_values(expression, self._source, definition.where)
@@ -293,7 +287,7 @@ class _Analysis:
         self, expression: str, role: str, unfit: Callable[[str, str], str | None] | None = None
     ) -> set[str]:
         """Refuse an expression that triggers could not follow. Returns the columns it may read."""
-        engine, lexemes = self._engine, self._scan(expression)
+        lexemes = self._scan(expression)
         names = {lexeme.folded for lexeme in lexemes if lexeme.is_identifier}
         if expression == ALL_ROWS:
             return set()
@@ -308,9 +302,8 @@ class _Analysis:
         else:
             # WHERE admits no aggregate or window, and the alias stops a name meaning the whole row.
             query = f"SELECT 1 FROM {self._source} AS _rs_source WHERE ({expression}) IS NULL"
-            reason = engine.schema.bind_error(query) or engine.inspector.unrepeatable(
-                expression, self._source
-            )
+            reason = self._schema.bind_error(query)
+            reason = reason or self._engine.inspector.unrepeatable(expression, self._source)
             if unfit and not reason:
                 reason = unfit(expression, self._source)
         if reason:

@@ -32,11 +32,9 @@ class Catalog:
     @classmethod
     def read(cls, engine: Engine, database: str | None = None) -> "Catalog":
         """The entries of every database, or of one that is known to have some."""
-        tables = (
-            [catalog_table(engine, database)] if database else engine.schema.tables_named(_TABLE)
-        )
+        named = [catalog_table(engine, database)] if database else None
         views, streams = [], []
-        for table in tables:
+        for table in named or engine.schema.tables_named(_TABLE):
             columns = "format, id, kind, schema_name, name, definition"
             query = f"SELECT {columns} FROM {engine.sql.qualified(table)} ORDER BY name ASC"
             for version, entry, kind, schema, name, text in engine.session.rows(query):
@@ -73,16 +71,12 @@ def record(engine: Engine, entry: View | Stream) -> None:
         kind, text = "view", entry.definition.to_json()
     else:
         kind, text = "stream", json.dumps({"columns_sql": entry.columns_sql})
-    key = {"id": entry.id}
-    if engine.session.rows(f"SELECT 1 FROM {table} WHERE id = $id", key):
-        engine.session.rows(
-            f"UPDATE {table} SET definition = $text WHERE id = $id", {**key, "text": text}
-        )
+    values = {"id": entry.id, "format": _format(entry), "kind": kind, "text": text}
+    if engine.session.rows(f"SELECT 1 FROM {table} WHERE id = $id", values):
+        engine.session.rows(f"UPDATE {table} SET definition = $text WHERE id = $id", values)
     else:
-        engine.session.rows(
-            f"INSERT INTO {table} VALUES ($id, $format, $kind, $schema, $name, $text, NULL)",
-            {**key, "format": _format(entry), "kind": kind, "text": text, **entry.name._asdict()},
-        )
+        row = "$id, $format, $kind, $schema, $name, $text, NULL"
+        engine.session.rows(f"INSERT INTO {table} VALUES ({row})", values | entry.name._asdict())
         lock(engine, entry)
 
 
@@ -101,9 +95,8 @@ def erase(engine: Engine, entry: View | Stream) -> None:
 def lock(engine: Engine, entry: View | Stream) -> None:
     """A stream's lock also covers the views on it."""
     holder = entry.definition.stream_id if isinstance(entry, View) else None
-    engine.transactions.lock(
-        catalog_table(engine, entry.name.database), holder or entry.id, entry.name.name
-    )
+    catalog = catalog_table(engine, entry.name.database)
+    engine.transactions.lock(catalog, holder or entry.id, entry.name.name)
 
 
 def locked_views(engine: Engine, stream: Stream) -> list[View]:

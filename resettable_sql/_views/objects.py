@@ -11,9 +11,8 @@ from .groups import sketch_columns
 
 def create_state(engine: Engine, view: View) -> None:
     engine.drop("TABLE", view.state)
-    engine.schema.create_keyed_table(
-        view.state, view.group_types | sketch_columns(view), view.group_names
-    )
+    columns = view.group_types | sketch_columns(view)
+    engine.schema.create_keyed_table(view.state, columns, view.group_names)
 
 
 def publish(engine: Engine, view: View) -> None:

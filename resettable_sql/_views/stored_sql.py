@@ -50,9 +50,7 @@ def view_query(engine: Engine, view: View) -> str:
             f"most {MAX_TUPLE_MEMBERS:,} members. Join some of them into one text."
         )
     stored = [f"s{i} AS _rs_s{i}" for i in range(len(definition.measures))]
-    items = [
-        f"{output.expression} AS {engine.sql.quote(output.name)}" for output in definition.outputs
-    ]
+    items = [f"{out.expression} AS {engine.sql.quote(out.name)}" for out in definition.outputs]
     return _never_stale(engine, view, items, stored, _sketches(engine, view))
 
 

@@ -6,6 +6,7 @@ Each statistical check has a false-alarm rate of about 1e-6.
 import math
 
 import pytest
+from attacks.support import ReferenceTarget
 from reference.support import assert_binomial, assert_mean, generalization_interval
 
 from resettable_sql import reference
@@ -14,7 +15,6 @@ from resettable_sql._attacks.balancer import shed_load
 from resettable_sql._attacks.game import Game
 from resettable_sql._attacks.probes import reinsert, sample_and_delete
 from resettable_sql._attacks.scenarios import RATE
-from resettable_sql._attacks.targets import ReferenceTarget
 from resettable_sql._sketch.options import Options
 
 STANDARD = Options(4096, "none", seed=1)

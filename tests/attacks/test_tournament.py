@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from attacks.support import ReferenceTarget
 
 from resettable_sql import reference
 from resettable_sql._attacks import scenarios
 from resettable_sql._attacks.game import Game
-from resettable_sql._attacks.targets import ReferenceTarget
 from resettable_sql._attacks.tournament import tournament
 from resettable_sql._attacks.tracker import Tracker
 from resettable_sql._attacks.whitening import Whitener

@@ -12,7 +12,7 @@ from ..messages import tagged_text
 from ..model import Change, Projection, Row, State
 from ..roles import Capture
 from .dialect import SQL
-from .schema import DuckSchema, is_table
+from .schema import DuckSchema
 from .session import DuckSession
 from .transactions import DuckTransactions
 
@@ -33,9 +33,7 @@ class DuckCapture(Capture):
         source = view.source
         if source.name.lower() == "excluded":  # with any trigger, every INSERT would fail
             raise StatementError("DuckDB cannot track a table named excluded. Rename it.")
-        [(comment,)] = self._session.rows(
-            f"SELECT comment FROM duckdb_tables() WHERE {is_table(source)}"
-        )
+        [(comment,)] = self._schema.facts("comment", "tables", source)
         with self._transactions.conflicts_as_busy(source.name):
             # Altering the table fails the commit of any transaction that cannot see the triggers.
             text = "NULL" if comment is None else literal(comment)
@@ -67,13 +65,10 @@ class DuckCapture(Capture):
         for weight, counts in view.weighings.values():
             value = SQL.weight(weight)
             start = tagged_text(InputError(f"The view {view.name.name} found the weight "))
-            refusal = (
-                f"error({literal(start)} || {value} || {literal(f' in {weight}. {WEIGHT_RULE}')})"
-            )
-            checked = (
-                f"CASE WHEN {counts} AND {value} NOT BETWEEN 0 AND {MAX_WEIGHT} "
-                f"THEN {refusal} ELSE {value} END"
-            )
+            rule = f" in {weight}. {WEIGHT_RULE}"
+            refusal = f"error({literal(start)} || {value} || {literal(rule)})"
+            bad = f"{counts} AND {value} NOT BETWEEN 0 AND {MAX_WEIGHT}"
+            checked = f"CASE WHEN {bad} THEN {refusal} ELSE {value} END"
             columns.append("NULL" if change == Change.REMOVED else checked)
         return f"SELECT {', '.join(columns)} FROM {relation} WHERE {view.where}"
 

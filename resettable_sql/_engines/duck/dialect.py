@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ..._sketch.statistics import Statistic
 from ..._sql.lexer import literal
 from ..dialect import Dialect
-from . import functions
+from .functions import build_call
 from .types import quoted
 
 
@@ -37,9 +37,7 @@ class DuckDialect(Dialect):
         row = f"{{'key': {key}, 'weight': {weight}}}" if weight else f"{{'key': {key}}}"
         kind = Statistic.parse(statistic).kind
         settings = literal(statistic), literal(options)
-        return functions.build_call(
-            f"list({row})", f"typeof(first({key}))", "NULL", kind, *settings
-        )
+        return build_call(f"list({row})", f"typeof(first({key}))", "NULL", kind, *settings)
 
 
 SQL = DuckDialect()

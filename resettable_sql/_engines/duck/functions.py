@@ -10,10 +10,10 @@ import threading
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 from functools import cache, partial
-from typing import Any
 
 import duckdb
 import pyarrow as pa
+from duckdb.sqltypes import DuckDBPyType
 
 from ..._functions import AGGREGATES, BUILD, FUNCTIONS, Function, aggregate_name, new_sampler
 from ..._sketch import blob
@@ -114,7 +114,7 @@ def _takes_keys(function: Function) -> bool:
 
 
 @cache
-def _udfs() -> list[tuple[str, Callable[..., Any], str, bool]]:
+def _udfs() -> list[tuple[str, Callable[..., object], str, bool]]:
     """Cached for the life of the process: DuckDB calls them after their connection is gone."""
     udfs = [(BUILD, _on_arrow(_build), "BLOB", True)]
     udfs.append((SUMMARY, _on_values(_summary), "BLOB", False))
@@ -128,8 +128,8 @@ def _udfs() -> list[tuple[str, Callable[..., Any], str, bool]]:
     return udfs
 
 
-def _on_values(call: Callable[..., Any]) -> Callable[..., Any]:
-    def udf(*values: Any) -> Any:
+def _on_values(call: Callable[..., object]) -> Callable[..., object]:
+    def udf(*values: object) -> object:
         try:
             return call(*(float(v) if isinstance(v, Decimal) else v for v in values))
         except Error as error:
@@ -138,7 +138,7 @@ def _on_values(call: Callable[..., Any]) -> Callable[..., Any]:
     return udf
 
 
-def _on_arrow(call: Callable[..., Any]) -> Callable[..., Column]:
+def _on_arrow(call: Callable[..., object]) -> Callable[..., Column]:
     on_values = _on_values(call)
 
     def udf(*columns: Column) -> Column:
@@ -148,11 +148,11 @@ def _on_arrow(call: Callable[..., Any]) -> Callable[..., Column]:
     return udf
 
 
-def _cells(column: Column) -> Iterable[Any]:
+def _cells(column: Column) -> Iterable[object]:
     """Lists stay in Arrow, and the rest become Python values."""
     if hasattr(column.type, "value_field"):
         return (cell.values for cell in contiguous(column))
-    values: list[Any] = column.to_pylist()
+    values: list[object] = column.to_pylist()
     return values
 
 
@@ -162,7 +162,7 @@ def _summary(value: bytes | None) -> bytes | None:
 
 
 def _build(
-    rows: Column | None, key_type: str, collated: Any, kind: str, f: object, options: object
+    rows: Column | None, key_type: str, collated: bool | None, kind: str, f: object, options: object
 ) -> bytes:
     sampler = new_sampler(kind, f, options)
     if rows is not None:
@@ -172,8 +172,8 @@ def _build(
 
 
 def _call_with_keys(
-    function: Function, key_type: str, collated: Any, sketch: object, *lists: Any
-) -> Any:
+    function: Function, key_type: str, collated: bool | None, sketch: object, *lists: Column
+) -> object:
     columns = [pa.nulls(0) if cell is None else cell for cell in lists]
     for name, column in zip(function.parameters[1:], columns, strict=False):
         if not isinstance(column, pa.Array):
@@ -181,7 +181,7 @@ def _call_with_keys(
     return function(sketch, _keys(columns[0], key_type, collated), *columns[1:])
 
 
-def _keys(column: Column, type_text: str, collated: Any) -> Column:
+def _keys(column: Column, type_text: str, collated: bool | None) -> Column:
     if column.null_count == len(column):
         return pa.nulls(len(column))
     sql_type = _parsed_type(type_text)
@@ -191,7 +191,7 @@ def _keys(column: Column, type_text: str, collated: Any) -> Column:
 
 
 @cache
-def _parsed_type(text: str) -> Any:
+def _parsed_type(text: str) -> DuckDBPyType:
     # A function must not use the connection that called it.
     with duckdb.connect() as private:
         return private.sqltype(text)

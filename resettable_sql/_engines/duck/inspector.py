@@ -14,7 +14,7 @@ from ..model import Name
 from ..roles import Inspector
 from . import plans
 from .plans import Node, nodes, type_ids, type_of
-from .schema import DuckSchema, is_table
+from .schema import DuckSchema
 from .types import COLLATED, COMPOUNDS, NUMBERS, kind_of, quoted, unfit_key_type
 
 # The plan shows these as constants, or DuckDB does not mark them.
@@ -120,10 +120,8 @@ class DuckInspector(Inspector):
     def _generations(self, source: str) -> dict[str, str]:
         """Each column of a table, with its expression if it is generated."""
         table = Name.of(dotted(list(scan(source, "duckdb")), 0)[0])
-        found = self._session.rows(
-            "SELECT column_name, CASE WHEN is_generated THEN column_default ELSE '' END "
-            f"FROM duckdb_columns() WHERE {is_table(table)}"
-        )
+        items = "column_name, CASE WHEN is_generated THEN column_default ELSE '' END"
+        found = self._schema.facts(items, "columns", table)
         return {fold_case(column): expression for column, expression in found}
 
     def unfit_key(self, expression: str, source: str) -> str | None:

@@ -53,9 +53,8 @@ class DuckLifting(Lifting):
                 work = partial(self._run_without_triggers, statement, list(parameter_sets), lifted)
                 return self._transactions.run(work)
         # execute() commits a query that holds a write only once its rows are read.
-        if all(write.nested for write in statement.writes) or any(
-            map(self._capture.needs_path, views)
-        ):
+        is_query = all(write.nested for write in statement.writes)
+        if is_query or any(map(self._capture.needs_path, views)):
             with self._capture.on_path(views):
                 return self._session.run_to_end(statement, list(parameter_sets))
         return None
@@ -77,9 +76,7 @@ class DuckLifting(Lifting):
                 named, values = with_named_parameters(statement, parameters)
                 with upsert.staged(named, values) as (rest, touched):
                     self._capture.log(views, Change.REMOVED, touched)
-                    last = self._session.run_to_end(
-                        rest, [used_by(rest.text, rest.dialect, values)]
-                    )
+                    last = self._session.run_to_end(rest, [used_by(rest.text, SQL.name, values)])
                     self._capture.log(views, Change.UPDATED, touched)
                 outcome = replace(last, rowcount=max(outcome.rowcount, 0) + last.rowcount)
         else:

@@ -15,6 +15,7 @@ from ..._sql.parameters import Values
 from ...errors import StatementError
 from ..model import ROW
 from ..roles import Matcher
+from ..settings import reading
 from . import plans
 from .inspector import side_effect
 from .mirror import Mirror
@@ -28,6 +29,7 @@ class DuckMatcher(Matcher):
         self._schema, self._session = schema, schema.session
         self._alias, self._prefix, self._values = alias, prefix, values
         self._tables: list[str] = []
+        [(self._default_collation,)] = self._session.rows(f"SELECT {reading('default_collation')}")
         self._blank = ""
         self._scalars: list[str] = []
         self._mirror: Mirror | None = None
@@ -67,7 +69,7 @@ class DuckMatcher(Matcher):
 
     def _collated(self, relation: str) -> str:
         """Select items that give its columns the stream's collations, where a default would win."""
-        if self._session.rows("SELECT current_setting('default_collation')") == [("",)]:
+        if not self._default_collation:
             return "*"
         items = [ROW]
         for name in (quoted(name) for name, _ in self._schema.describe(f"FROM {relation}")[1:]):
@@ -106,9 +108,8 @@ class DuckMatcher(Matcher):
         self._unadopted.append((constant, blank_source, [*scalars, *others]))
         if not try_catches_all(plan):
             self._mirrored.append(expression)
-            self._adopted().check(
-                constant, self._columns(constant, blank_source), *scalars, *others
-            )
+            columns = self._columns(constant, blank_source)
+            self._adopted().check(constant, columns, *scalars, *others)
         return f"TRY({expression})"
 
     def _adopted(self) -> Mirror:

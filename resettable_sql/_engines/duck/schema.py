@@ -9,7 +9,7 @@ from ..._sql.lexer import fold_case, literal
 from ..._sql.parameters import Values
 from ...errors import StatementError
 from ..messages import brief
-from ..model import Located, Name
+from ..model import Located, Name, Row
 from ..schema import Schema, SchemaClock
 from . import settings
 from .dialect import SQL
@@ -65,11 +65,20 @@ class DuckSchema(Schema):
                 return schema.beside(name)
         raise StatementError(f"There is no schema {'.'.join(scope)} for {name}. Create it first.")
 
+    def facts(self, items: str, kind: str, table: Name, rest: str = "") -> list[Row]:
+        """A table's rows in duckdb_tables() or its kin, which show a schema's last part only."""
+        oid, (database, *schemas, name) = "NULL", map(literal, table.parts)
+        for schema in schemas:
+            oid = (
+                f"(SELECT oid FROM duckdb_schemas() WHERE database_name = {database} "
+                f"AND schema_name = {schema} AND parent_schema_oid IS NOT DISTINCT FROM {oid})"
+            )
+        own = f"table_name = {name} AND schema_oid = {oid}"
+        return self.session.rows(f"SELECT {items} FROM duckdb_{kind}() WHERE {own} {rest}")
+
     def _bound_path(self, form: str, parts: Sequence[str]) -> list[str]:
         statement = form.format(".".join(map(quoted, parts)))
-        [(text,)] = self.session.rows(
-            "SELECT json_serialize_plan($statement)", {"statement": statement}
-        )
+        [(text,)] = self.session.rows(f"SELECT json_serialize_plan({literal(statement)})")
         answer = json.loads(text)
         return [] if answer["error"] else list(answer["plans"][0]["info"]["qualified_name"]["path"])
 
@@ -87,10 +96,8 @@ class DuckSchema(Schema):
         return settings.bearing_on(self.session.rows, expressions, SQL.qualified(source))
 
     def tables_named(self, name: str) -> list[Name]:
-        query = (
-            "SELECT database_name FROM duckdb_tables() WHERE schema_name = 'main' AND table_name"
-        )
-        found = self.session.rows(f"{query} = $name", {"name": name})
+        query = "SELECT database_name FROM duckdb_tables() WHERE schema_name = 'main'"
+        found = self.session.rows(f"{query} AND table_name = $name", {"name": name})
         return [Name(database, "main", name) for (database,) in found]
 
     def dependencies(self) -> Iterable[tuple[str, str]]:
@@ -114,15 +121,3 @@ class DuckSchema(Schema):
     def create_keyed_table(self, name: Name, columns: dict[str, str], lookup: list[str]) -> None:
         listed = ", ".join(f"{column} {sql_type}" for column, sql_type in columns.items())
         self.session.rows(f"CREATE TABLE {SQL.qualified(name)} (id BIGINT PRIMARY KEY, {listed})")
-
-
-def is_table(name: Name) -> str:
-    """A test on the rows of duckdb_tables() and its kin, which show a schema's last part only."""
-    database, *schemas, table = map(literal, name.parts)
-    oid = "NULL"
-    for schema in schemas:
-        oid = (
-            f"(SELECT oid FROM duckdb_schemas() WHERE database_name = {database} "
-            f"AND schema_name = {schema} AND parent_schema_oid IS NOT DISTINCT FROM {oid})"
-        )
-    return f"table_name = {table} AND schema_oid = {oid}"

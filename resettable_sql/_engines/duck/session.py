@@ -123,9 +123,8 @@ class DuckSession(Session):
 
     def update_rows(self, table: Name, columns: dict[str, str], rows: list[list[object]]) -> None:
         target = SQL.qualified(table)
-        self.replaced_bytes[table.database] += sum(
-            len(v) for row in rows for v in row if type(v) is bytes
-        )
+        blobs = (value for row in rows for value in row if type(value) is bytes)
+        self.replaced_bytes[table.database] += sum(map(len, blobs))
         if len(rows) <= _FEW_ROWS:
             # One row at a time goes through the key's index, and so touches no other BLOB.
             changes = ", ".join(f"{name} = ${i + 2}" for i, name in enumerate(columns))

@@ -15,7 +15,7 @@ from ..model import Flow, Name
 from ..roles import Matcher, Streams, facade_message
 from .dialect import SQL
 from .matcher import DuckMatcher
-from .schema import DuckSchema, is_table
+from .schema import DuckSchema
 
 _EXPRESSION_WORDS = ("default", "check", "generated")
 
@@ -57,7 +57,7 @@ class DuckStreams(Streams):
         another, or not find."""
         if self._session.rows("SELECT current_database(), current_schema()") == [shape[:2]]:
             return False
-        [(sql,)] = self._session.rows(f"SELECT sql FROM duckdb_tables() WHERE {is_table(shape)}")
+        [(sql,)] = self._schema.facts("sql", "tables", shape)
         words = words_in(sql)
         kinds = ["type", "sequence"] + ["function"] * (not words.isdisjoint(_EXPRESSION_WORDS))
         defined = " UNION ALL ".join(
@@ -65,9 +65,8 @@ class DuckStreams(Streams):
             + " AND NOT internal" * (kind != "sequence")
             for kind in kinds
         )
-        return any(
-            word_for(name) in words for (name,) in self._session.rows(defined, shape._asdict())
-        )
+        names = self._session.rows(defined, shape._asdict())
+        return any(word_for(name) in words for (name,) in names)
 
     def flow(
         self, statement: Statement, write: Write, shape: Name, parameters: Parameters
@@ -139,14 +138,12 @@ class DuckStreams(Streams):
 
     @contextmanager
     def with_files_read(self, statement: Statement, values: Values) -> Iterator[Statement]:
-        text, tables = statement.text, list[str]()
+        typed, tables = statement.typed, list[str]()
         for source in reversed(list(_file_sources(statement.lexemes))):
-            tables.append(f"temp.main._rs_file_{len(tables)}")
-            self._session.rows(
-                f"CREATE TEMP TABLE {tables[-1]} AS FROM {statement.typed(source)}", values
-            )
-            text = f"{text[: source[0].start]} {tables[-1]} {text[source[-1].end :]}"
-        yield Statement(text, statement.dialect)
+            tables.append(table := f"temp.main._rs_file_{len(tables)}")
+            self._session.rows(f"CREATE TEMP TABLE {table} AS FROM {typed(source)}", values)
+            statement = statement.replacing(source, table)
+        yield statement
         for table in tables:
             self._session.rows(f"DROP TABLE {table}")
 

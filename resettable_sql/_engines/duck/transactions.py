@@ -55,7 +55,8 @@ class DuckTransactions(Transactions):
             self._unrestored.append(setting)
 
     def atomic(self, user_write: bool = False) -> AbstractContextManager[None]:
-        return self._atomic(nested=self.is_open())
+        # The router has just asked, if this is for a write of the user's.
+        return self._atomic(nested=self.began if user_write else self.is_open())
 
     def new(self) -> AbstractContextManager[None]:
         return self._atomic(nested=False)
@@ -132,10 +133,9 @@ class DuckTransactions(Transactions):
     def _free_replaced_blobs(self) -> None:
         """An in-memory database keeps every replaced BLOB until a checkpoint, and makes none."""
         in_memory = "SELECT 1 FROM duckdb_databases() WHERE database_name = $name AND path IS NULL"
-        for database in [
-            d for d, size in self._session.replaced_bytes.items() if size > _CHECKPOINT_BYTES
-        ]:
-            del self._session.replaced_bytes[database]
+        replaced = self._session.replaced_bytes
+        for database in [name for name, size in replaced.items() if size > _CHECKPOINT_BYTES]:
+            del replaced[database]
             with suppress(duckdb.Error):  # other transactions are writing; a later call will do
                 if self._session.rows(in_memory, {"name": database}):
                     self._session.rows(f"CHECKPOINT {SQL.quote(database)}")

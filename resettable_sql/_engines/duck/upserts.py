@@ -10,9 +10,9 @@ from ..._sql.statements import Statement, Write
 from ..messages import naming
 from ..model import Name
 from .dialect import SQL
-from .schema import DuckSchema, is_table
+from .schema import DuckSchema
 
-_STAGE = "_rs_upsert"
+_STAGE = "temp.main._rs_upsert"
 
 
 def is_upsert(statement: Statement, write: Write) -> bool:
@@ -47,9 +47,8 @@ class KeyedUpsert:
             or (write.start and any(lexeme.key == "from" for lexeme in insert.tail))
         ):
             return None
-        stored = f"FROM duckdb_columns() WHERE {is_table(table)} AND NOT is_generated"
-        query = f"SELECT column_name {stored} ORDER BY column_index ASC"
-        known = [fold_case(name) for (name,) in schema.session.rows(query)]
+        stored = "AND NOT is_generated ORDER BY column_index ASC"
+        known = [fold_case(n) for (n,) in schema.facts("column_name", "columns", table, stored)]
         columns = known if insert.columns is None else list(map(fold_case, insert.columns))
         key = _conflict_key(schema, insert.tail, table)
         if key and set(key) <= set(columns) - _assigned(insert.tail) <= set(known):
@@ -59,16 +58,12 @@ class KeyedUpsert:
     @contextmanager
     def staged(self, statement: Statement, values: Values) -> Iterator[tuple[Statement, str]]:
         """The statement with the stage as its source, and the table's rows with a staged key."""
-        session, table, stage = (
-            self.schema.session,
-            SQL.qualified(self.table),
-            f"temp.main.{_STAGE}",
-        )
+        session, table, stage = self.schema.session, SQL.qualified(self.table), _STAGE
         text, [write] = statement.text, statement.writes
         start, source = statement.lexemes[write.start].start, statement.insert_parts(write).source
         listed = ", ".join(self.columns)
         session.rows(f"CREATE TEMP TABLE {stage} AS SELECT {listed} FROM {table} LIMIT 0")
-        with naming(self.table.name, _STAGE, session.Error):
+        with naming(self.table.name, stage, session.Error):
             session.rows(f"{text[:start]} INSERT INTO {stage} {statement.typed(source)}", values)
         rest = f"{text[start : source[0].start]} (FROM {stage}) {text[source[-1].end :]}"
         touched = SQL.among("_rs_t", self.key, f"FROM {stage}")
@@ -81,12 +76,9 @@ def _conflict_key(schema: DuckSchema, tail: Lexemes, table: Name) -> list[str] |
     if keys_at(tail, 0, "on", "conflict", "("):
         names = split(tail[3 : closing(tail, 2)])
         return [name[0].folded for name in names] if all(len(n) == 1 for n in names) else None
-    keys = schema.session.rows(
-        "SELECT names FROM (SELECT constraint_column_names AS names, table_name, schema_oid "
-        "FROM duckdb_constraints() WHERE constraint_type IN ('PRIMARY KEY', 'UNIQUE') UNION ALL "
-        f"SELECT [], table_name, schema_oid FROM duckdb_indexes() WHERE is_unique) "
-        f"WHERE {is_table(table)}"
-    )
+    unique = "AND constraint_type IN ('PRIMARY KEY', 'UNIQUE')"
+    keys = schema.facts("constraint_column_names", "constraints", table, unique)
+    keys += schema.facts("[]", "indexes", table, "AND is_unique")
     return list(map(fold_case, keys[0][0])) if len(keys) == 1 else None
 
 

@@ -26,6 +26,7 @@ _EXPRESSION_COLUMN = -2
 _ROWIDS = ("rowid", "_rowid_", "oid")
 # The table's alias in a trigger, where a table named new or old would hide the row.
 _ROW = "_rs_row"
+_COLUMNS = "pragma_table_xinfo($table, $database)"
 # Each column of a unique key, with its collation.
 _Key = list[tuple[str, str]]
 
@@ -74,39 +75,29 @@ class LiteCapture(Capture):
                 f"WHEN {counts} AND {test} THEN RAISE(ABORT, {literal(tagged_text(error))})"
                 for test, error in _refusals(view, weight)
             )
-            columns.append(
-                "NULL" if change == Change.REMOVED else f"CASE {refusals} ELSE {weight} END"
-            )
+            checked = f"CASE {refusals} ELSE {weight} END"
+            columns.append("NULL" if change == Change.REMOVED else checked)
         log, source = SQL.local(view.log), SQL.local(view.source)
-        rows = (
-            f"SELECT {', '.join(columns)} FROM {source} AS {_ROW} WHERE {where} AND ({view.where})"
-        )
+        rows = f"SELECT {', '.join(columns)} FROM {source} AS {_ROW} "
+        rows += f"WHERE {where} AND ({view.where})"
         return f"INSERT INTO {log} {clocks.in_schema(rows, change != Change.REMOVED)};"
 
     def _rowid(self, table: Name) -> str | None:
         """A name for the rowid that no column hides, or None if the table has no rowid."""
         place = {"table": table.name, "database": table.database}
-        columns = self._session.rows(
-            "SELECT name FROM pragma_table_xinfo($table, $database)", place
-        )
+        columns = self._session.rows(f"SELECT name FROM {_COLUMNS}", place)
         taken = {fold_case(name) for (name,) in columns}
         if not (rowid := next((name for name in _ROWIDS if name not in taken), None)):
             raise StatementError(f"The columns of {table.name} hide its rowid. Rename oid.")
-        return (
-            None
-            if self._schema.bind_error(f"SELECT {rowid} FROM {SQL.qualified(table)}")
-            else rowid
-        )
+        is_absent = self._schema.bind_error(f"SELECT {rowid} FROM {SQL.qualified(table)}")
+        return None if is_absent else rowid
 
     def _row_keys(self, table: Name, rowid: str | None) -> tuple[_Key, list[_Key], list[str]]:
         """The key that finds one row, the unique keys that NEW has values for, and tests for
         when it does not show what will be stored in one."""
         place = {"table": table.name, "database": table.database}
-        columns = self._session.rows(
-            "SELECT name, hidden, `notnull` AND dflt_value IS NOT NULL "
-            "FROM pragma_table_xinfo($table, $database)",
-            place,
-        )
+        facts = "name, hidden, `notnull` AND dflt_value IS NOT NULL"
+        columns = self._session.rows(f"SELECT {facts} FROM {_COLUMNS}", place)
         locator = [(rowid, "BINARY")] if rowid else []
         keys, unforeseen = [locator] if rowid else [], []
         unique = "SELECT name, origin FROM pragma_index_list($table, $database) WHERE `unique`"
@@ -219,9 +210,8 @@ class LiteCapture(Capture):
             f"OR type = 'trigger' AND name NOT GLOB '_rs_*'{hiding})"
         )
         master = self._master(view.source)
-        known = [
-            literal(sql) for (sql,) in self._session.rows(f"SELECT sql FROM {master} WHERE {risky}")
-        ]
+        found = self._session.rows(f"SELECT sql FROM {master} WHERE {risky}")
+        known = [literal(sql) for (sql,) in found]
         self._schema.replace_view(
             probe,
             f"SELECT {len(_TRIGGERS)} = (SELECT count(*) FROM sqlite_master "

@@ -4,7 +4,7 @@ import sqlite3
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from ..._functions import AGGREGATES, BUILD, FUNCTIONS, Function, aggregate_name, new_sampler
 from ..._sketch import blob
@@ -14,8 +14,10 @@ from ..._sketch.sampler import Sampler
 from ..._sketch.statistics import Statistic
 from ..._sql.lexer import literal
 from ...errors import InputError
+from ..model import Row
 from .values import json_keys, json_list, key_column, number_column, packed, unpacked
 
+T = TypeVar("T")
 CHUNK_ROWS = 1 << 17
 LISTEN = "_rs_listen"
 # Before version 3.48 a function takes 127 arguments, and a file that passes more does not open.
@@ -30,7 +32,7 @@ def take_last_error() -> BaseException | None:
     return vars(_last).pop("error", None)  # type: ignore[no-any-return]
 
 
-def _remembering(call: Callable[..., Any], *arguments: Any) -> Any:
+def _remembering(call: Callable[..., T], *arguments: object) -> T:
     try:
         return call(*arguments)
     except BaseException as error:
@@ -38,7 +40,7 @@ def _remembering(call: Callable[..., Any], *arguments: Any) -> Any:
         raise
 
 
-def register(raw: Any) -> None:
+def register(raw: Any) -> None:  # sqlite3's own types allow an aggregate only integers
     try:
         raw.execute("SELECT robust_stderr(NULL)").close()
         return  # SQLite refuses to replace a function while a query is running
@@ -80,7 +82,7 @@ def _listener() -> Iterator[bool]:
             yield NotImplemented  # no SQL value, so the statement fails
 
 
-def _call(function: Function, *arguments: Any) -> Any:
+def _call(function: Function, *arguments: object) -> object:
     converted = list(arguments)
     for place, name in enumerate(function.parameters[: len(arguments)]):
         if name in ("keys", "weights"):
@@ -95,12 +97,12 @@ class _Aggregate:
     _chunk_rows = CHUNK_ROWS
 
     def __init__(self) -> None:
-        self._rows: list[tuple[Any, ...]] = []
-        self._settings: tuple[Any, ...] = ()
+        self._rows: list[Row] = []
+        self._settings: Row = ()
         self._sampler: Sampler | None = None
         self._failed = False
 
-    def step(self, *row: Any) -> None:
+    def step(self, *row: object) -> None:
         self._rows.append(row)
         if len(self._rows) == self._chunk_rows:
             self._failed = True
@@ -111,7 +113,7 @@ class _Aggregate:
         # SQLite also finalizes after a failed step.
         return None if self._failed else _remembering(lambda: blob.encode(self._flush()))
 
-    def _columns(self) -> list[tuple[Any, ...]]:
+    def _columns(self) -> list[Row]:
         return list(zip(*self._rows, strict=True))
 
     def _flush(self) -> Sampler:
@@ -136,7 +138,7 @@ class _Aggregate:
 class _PackedAggregate(_Aggregate):
     _chunk_rows = CHUNK_ROWS // 32
 
-    def _columns(self) -> list[tuple[Any, ...]]:
+    def _columns(self) -> list[Row]:
         return list(zip(*((*row[:4], *unpacked(row[4:])) for row in self._rows), strict=True))
 
 
@@ -145,7 +147,7 @@ class _PublicAggregate(_Aggregate):
         super().__init__()
         self._kind = kind
 
-    def _columns(self) -> list[tuple[Any, ...]]:
+    def _columns(self) -> list[Row]:
         given = dict(zip((*AGGREGATES[self._kind], "options"), super()._columns(), strict=False))
         absent = (None,) * len(self._rows)
         named = (given.get(name, absent) for name in ("f", "options", "weight", "key"))

@@ -51,9 +51,8 @@ class LiteMatcher(Matcher):
 
     def _user_collation(self, query: str) -> str | None:
         for opcode, operand in self._session.explain(query, self._values):
-            if opcode.startswith(("String", "Blob")) or not (
-                found := _COLLATIONS.fullmatch(operand)
-            ):
+            found = _COLLATIONS.fullmatch(operand)
+            if not found or opcode.startswith(("String", "Blob")):
                 continue
             for name in (found[1] or found[2] or "").split(","):
                 if not _BUILT_IN_COLLATION.fullmatch(name):

@@ -8,8 +8,8 @@ from typing import Any, Self
 class FinishedCursor:
     """Each fetch asks the spent cursor first, which fails if it or its connection is closed."""
 
-    def __init__(self, cursor: sqlite3.Cursor, rows: list[object]) -> None:
-        self._cursor, self._rows = cursor, iter(rows)
+    def __init__(self, cursor: sqlite3.Cursor) -> None:
+        self._cursor, self._rows = cursor, iter(cursor.fetchall())
 
     def __iter__(self) -> Self:
         return self

@@ -64,14 +64,11 @@ class LiteSchema(Schema):
 
     def settings_bearing_on(self, expressions: Sequence[str], source: Name) -> dict[str, str]:
         # The program holds generated columns' expressions too.
-        program = self.session.explain(
-            f"SELECT {', '.join(expressions)} FROM {SQL.qualified(source)}"
-        )
-        if not any(operand.startswith("like(") for _, operand in program):
+        query = f"SELECT {', '.join(expressions)} FROM {SQL.qualified(source)}"
+        if not any(operand.startswith("like(") for _, operand in self.session.explain(query)):
             return {}
-        return {
-            CASE_SENSITIVE_LIKE: self.session.rows(f"SELECT {reading(CASE_SENSITIVE_LIKE)}")[0][0]
-        }
+        [(value,)] = self.session.rows(f"SELECT {reading(CASE_SENSITIVE_LIKE)}")
+        return {CASE_SENSITIVE_LIKE: value}
 
     def tables_named(self, name: str) -> list[Name]:
         found = (self.locate([database, name]) for database in self.databases())
@@ -90,9 +87,7 @@ class LiteSchema(Schema):
 
     def stamp(self) -> object:
         shared = (name for name in self.databases() if name != "temp")
-        return [
-            (name, self.session.rows(f"PRAGMA {SQL.quote(name)}.schema_version")) for name in shared
-        ]
+        return {n: self.session.rows(f"PRAGMA {SQL.quote(n)}.schema_version") for n in shared}
 
     def replace_view(self, name: Name, query: str) -> None:
         self.session.rows(f"DROP VIEW IF EXISTS {SQL.qualified(name)}")

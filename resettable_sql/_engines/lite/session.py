@@ -39,7 +39,7 @@ class LiteSession(Session):
 
     def finished(self, result: object) -> object:
         cursor = cast(sqlite3.Cursor, result)
-        return FinishedCursor(cursor, cursor.fetchall()) if cursor.description else cursor
+        return FinishedCursor(cursor) if cursor.description else cursor
 
     def present(self, call: Call, outcome: Outcome) -> object:
         return call.handle.execute("")
@@ -72,9 +72,8 @@ class LiteSession(Session):
         """The opcode and fourth operand of each instruction."""
         with self._own_cursor() as cursor:
             self.raw.text_factory = partial(str, errors="replace")  # an operand can be a BLOB
-            return [
-                (row[1], row[5] or "") for row in cursor.execute(f"EXPLAIN {sql}", parameters or {})
-            ]
+            program = cursor.execute(f"EXPLAIN {sql}", parameters or {})
+            return [(row[1], row[5] or "") for row in program]
 
     def write(self, sql: str, parameter_sets: Sequence[Parameters]) -> int:
         with self._own_cursor() as cursor:

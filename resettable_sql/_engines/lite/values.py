@@ -16,11 +16,11 @@ from ...errors import InputError
 _UNPACKER = json.JSONDecoder(object_hook=lambda blob: bytes.fromhex(blob["hex"]))
 
 
-def key_column(values: Sequence[Any]) -> Column:
+def key_column(values: Sequence[object]) -> Column:
     return canonical(mixed.from_values(values))
 
 
-def number_column(values: Sequence[Any]) -> Column:
+def number_column(values: Sequence[object]) -> Column:
     if not set(map(type, values)) <= {int, float, type(None)}:
         bad = next(value for value in values if not isinstance(value, int | float | None))
         raise InputError(f"Found the weight {bad!r:.80}. {WEIGHT_RULE}")
@@ -75,7 +75,7 @@ def json_keys(values: list[Any], depth: int = 0) -> Column:
     return with_members(pa.array([v and True for v in values]), members, tuples(members).type)
 
 
-def _as_sqlite_reads(value: Any) -> Any:
+def _as_sqlite_reads(value: object) -> object:
     if isinstance(value, int):
         return int(value) if -(2**63) <= value < 2**63 else float(value)
     return value
