@@ -39,6 +39,7 @@ class Session(Protocol):
     Error: type[Exception]
     mutex: AbstractContextManager[bool]  # held while the session is in use
     raw: Raw
+    uploads_by_row: bool  # and not a column at a time
 
     def run(self, call: Call) -> object:
         """Run it as typed, as if from the caller's frame."""
@@ -76,7 +77,7 @@ class Session(Protocol):
     ) -> AbstractContextManager[str]:
         """A relation of the chunks' rows, with the given column names and types."""
 
-    def update_rows(self, table: Name, columns: dict[str, str], rows: list[list[object]]) -> None:
+    def update_rows(self, table: Name, columns: dict[str, str], rows: Chunk) -> None:
         """Each row gives an id, then the new values of `columns`, which maps names to types."""
 
     def note_settings(self) -> None:

@@ -10,7 +10,7 @@ from pyarrow import types
 
 from ..errors import InputError
 from .alignment import aligned
-from .arrays import Column, Floats, Indices, as_mask
+from .arrays import Column, Floats, Indices, Mask, as_mask
 from .join.matching import distinct, one_per_bucket, sorted_distinct, sums_by_key
 from .keys import canonical, contiguous
 from .randomness import Coins
@@ -60,24 +60,32 @@ class Rows:
     @classmethod
     def checked(cls, statistic: Statistic, keys: Column, weights: Column | None = None) -> "Rows":
         """The rows that count: those with a key, and a weight that is neither NULL nor 0."""
-        keys = canonical(keys)
-        counted = as_mask(keys.is_valid()) if keys.null_count else None
-        if weights is None:
-            return cls(statistic, keys if counted is None else keys.filter(counted), None)
-        if len(weights) != len(keys):
-            raise InputError(
-                f"Found {len(keys)} keys and {len(weights)} weights. Give one weight for each key."
-            )
-        values = weight_values(weights)
-        if counted is not None:
-            keys, values = keys.filter(counted), values[counted]
-        least = values.min(initial=1.0)
-        if not (least >= 0 and values.max(initial=0.0) <= MAX_WEIGHT):
-            bad = values[~((values >= 0) & (values <= MAX_WEIGHT))][0]
-            raise InputError(f"Found the weight {bad}. {WEIGHT_RULE}")
-        if least == 0:
-            keys, values = keys.filter(values > 0), values[values > 0]
-        return cls(statistic, keys, values if statistic.weighted else None)
+        return cls.counted(statistic, keys, weights)[0]
+
+    @classmethod
+    def counted(
+        cls, statistic: Statistic, keys: Column, weights: Column | None
+    ) -> "tuple[Rows, Mask | None]":
+        """The rows that count, and which those are unless all do."""
+        keys, values = canonical(keys), None
+        kept = as_mask(keys.is_valid()) if keys.null_count else None
+        if weights is not None:
+            if len(weights) != len(keys):
+                raise InputError(
+                    f"Found {len(keys)} keys and {len(weights)} weights. "
+                    "Give one weight for each key."
+                )
+            values = weight_values(weights)
+            values = values if kept is None else np.where(kept, values, 0.0)
+            least = values.min(initial=1.0)
+            if not (least >= 0 and values.max(initial=0.0) <= MAX_WEIGHT):
+                bad = values[~((values >= 0) & (values <= MAX_WEIGHT))][0]
+                raise InputError(f"Found the weight {bad}. {WEIGHT_RULE}")
+            kept = values > 0 if least == 0 else None
+        values = values if statistic.weighted else None
+        if kept is None:
+            return cls(statistic, keys, values), None
+        return cls(statistic, keys.filter(kept), None if values is None else values[kept]), kept
 
     def with_keys(self, keys: Column) -> "Rows":
         return Rows(self.statistic, keys, self.weights)

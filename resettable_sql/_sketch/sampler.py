@@ -31,7 +31,7 @@ MIN_RATE, MAX_RATE = 1e-200, 1e300
 _GROUPING_THRESHOLD = 8
 _MIN_CHUNK, _MAX_CHUNK = 1 << 17, 1 << 21
 # Each chunk costs a pass over the sample, and each candidate costs more than a row. These balance.
-EXACT_CHUNK, _CAPACITIES_DRAWN = 1 << 18, 3
+_EXACT_CHUNK, _CAPACITIES_DRAWN = 1 << 18, 3
 _LOOKAHEAD = 4096
 
 
@@ -106,7 +106,7 @@ class Sampler:
     def _chunk_size(self, ahead: Rows) -> int:
         capacity = self.options.capacity
         if self.exact:
-            return max(EXACT_CHUNK, 2 * capacity)
+            return max(_EXACT_CHUNK, 2 * capacity)
         per_row = max(self.rate * ahead.mass / ahead.size, 1e-9)
         size = int(min(_CAPACITIES_DRAWN * capacity / per_row, _MAX_CHUNK))
         return max(size, _MIN_CHUNK, 2 * capacity)

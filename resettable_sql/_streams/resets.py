@@ -1,21 +1,22 @@
 """DELETE and TRUNCATE on a stream: resetting the sampled keys that match.
 
-Which groups take a step, and which are dropped, depends on the statement and on group values
-alone. No count of matches leaves this module.
+Which sampled groups take a step, and which are dropped, depends on the statement and on group
+values alone. An exact group holds no secret, and is rewritten only if it changes. No count of
+matches leaves this module.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 
 import numpy as np
-import pyarrow as pa
 
 from .._engines.engine import Engine
 from .._engines.model import ROW, Chunk, Outcome
 from .._engines.roles import Matcher
-from .._sketch.arrays import Mask
-from .._sketch.sampler import Sampler
+from .._sketch.arrays import Indices, Mask
+from .._sketch.batch import weight_values
 from .._sql import conditions
 from .._sql.conditions import Condition, Junction, Test
 from .._sql.lexer import fold_case, scan
@@ -23,20 +24,25 @@ from .._sql.parameters import Parameters, Values, with_named_parameters
 from .._sql.statements import Statement
 from .._views.catalog import locked_views
 from .._views.definition import Stream, View
-from .._views.groups import Group, Groups, batched, ids_test
+from .._views.groups import Groups, delete_groups
 from ..errors import StatementError
+from .samples import GROUP, TOKENS_AT_ONCE, Sample, samples_of
 from .syntax import Deletion, read_deletion
 
-# Groups are loaded this many tokens' worth at a time, at most, which bounds memory.
-_TOKENS_AT_ONCE = 1 << 24
-# In units of sqrt(capacity): over six standard deviations of the noise of any counter.
-_MOST_NOISE = 40
 # A condition with more levels of AND, OR and NOT is run in parts, or SQLite could not parse it.
 _HEIGHT_AT_ONCE = 4
 
-# For each group that a DELETE reaches, by id: the keys that match in each of its sketches, or None
-# if the group's own columns settle that they all do.
-Verdicts = dict[int, list[Mask] | None]
+
+@dataclass
+class _Verdicts:
+    """What a DELETE does to the groups of a view, by id."""
+
+    # Those whose own columns settle that every key matches.
+    cleared: list[int]
+    # For each sketch, the keys that match, in every sampled group and each exact one that has any.
+    matches: list[dict[int, Mask]]
+    # Those groups, and any that are empty already, each with a bound on its number of tokens.
+    sizes: dict[int, int] = field(default_factory=dict)
 
 
 def truncate(engine: Engine, stream: Stream) -> None:
@@ -44,10 +50,14 @@ def truncate(engine: Engine, stream: Stream) -> None:
         if view.groups:
             engine.session.rows(f"DELETE FROM {engine.sql.qualified(view.state)}")
         else:
-            groups = Groups(engine, view)
-            groups.load(lenient=True)
-            groups.members[0].clear()
-            groups.save()
+            _clear_ungrouped(engine, view)
+
+
+def _clear_ungrouped(engine: Engine, view: View) -> None:
+    groups = Groups(engine, view)
+    groups.load()
+    groups.clear()
+    groups.save()
 
 
 def delete(
@@ -77,33 +87,50 @@ def _reset(
         judge = _Judge(engine, stream, views, matcher, deletion.condition)
         judged = [(view, judge.verdicts(view)) for view in views]
     for view, verdicts in judged:
-        for groups in _loaded(engine, view, list(verdicts)):
-            for group in groups.members:
-                _apply(group, verdicts[_id(group)])
-            groups.save()
+        _apply(engine, view, verdicts)
 
 
-def _apply(group: Group, matched: list[Mask] | None) -> None:
-    if matched is None:
-        group.clear()
-    else:
-        masks = iter(matched)
-        for sampler in group.samplers:
-            sampler.reset_where(lambda _: next(masks))
-    group.changed, group.dropped = True, group.known_empty
+def _apply(engine: Engine, view: View, verdicts: _Verdicts) -> None:
+    if view.groups:
+        delete_groups(engine, view, verdicts.cleared)
+    elif verdicts.cleared:
+        _clear_ungrouped(engine, view)
+    ids, sizes = np.array(sorted(verdicts.sizes.items()), np.int64).reshape(-1, 2).T
+    for groups in _loaded(engine, view, ids, sizes):
+        for bank, matches in zip(groups.banks, verdicts.matches, strict=True):
+            masks = list(map(matches.get, groups.ids.tolist()))
+            chosen = np.flatnonzero([mask is not None for mask in masks])
+            bank.reset(chosen, [mask for mask in masks if mask is not None])
+        groups.changed[:], groups.dropped = True, groups.known_empty()
+        groups.save()
 
 
-def _id(group: Group) -> int:
-    assert group.id is not None
-    return group.id
-
-
-def _loaded(engine: Engine, view: View, ids: list[int]) -> Iterator[Groups]:
-    capacity = sum(measure.capacity for measure in view.definition.measures)
-    for some in batched(ids, max(_TOKENS_AT_ONCE // capacity, 1)):
+def _loaded(engine: Engine, view: View, ids: Indices, sizes: Indices) -> Iterator[Groups]:
+    """Some groups at a time, which bounds memory."""
+    batches = sizes.cumsum() // TOKENS_AT_ONCE
+    for some in np.split(ids, np.flatnonzero(np.diff(batches)) + 1) if len(ids) else []:
         groups = Groups(engine, view)
-        groups.load(ids_test(some))
+        groups.load_ids(some.tolist())
         yield groups
+
+
+def _stored_sizes(engine: Engine, view: View, ids: Indices) -> Indices:
+    """The length of each group's exact BLOBs. A sampled one's is secret, so its capacity counts."""
+    capacities = [measure.capacity for measure in view.definition.measures]
+    if len(ids) * sum(capacities) < TOKENS_AT_ONCE:
+        return np.full(len(ids), sum(capacities))
+    lengths = ", ".join(
+        f"CASE WHEN s{i}_epsilon = 0 THEN {engine.sql.blob_length}(s{i}) ELSE {capacity} END"
+        for i, capacity in enumerate(capacities)
+    )
+    rows = f"{engine.sql.qualified(view.state)} WHERE id BETWEEN {ids[0]} AND {ids[-1]}"
+    sizes = np.zeros(len(ids), np.int64)
+    for chunk in engine.session.chunks(f"SELECT id, {lengths} FROM {rows}", 1 + len(capacities)):
+        found, *each = (weight_values(column).astype(np.int64) for column in chunk)
+        places = ids.searchsorted(found)
+        wanted = ids[places] == found
+        sizes[places[wanted]] = np.sum(each, axis=0)[wanted]
+    return sizes
 
 
 class _Judge:
@@ -151,14 +178,22 @@ class _Judge:
         grouped_by = self._plain_columns(view.groups)
         return [f"_rs_s.g{i} AS {self._engine.sql.quote(name)}" for name, i in grouped_by.items()]
 
-    def verdicts(self, view: View) -> Verdicts:
-        verdicts: Verdicts = dict.fromkeys(self._groups_matching(view, hopeful=False))
-        undecided = sorted(set(self._groups_matching(view, hopeful=True)) - set(verdicts))
-        for groups in _loaded(self._engine, view, undecided):
-            sketches = range(len(view.definition.measures))
-            masks = [self._keys_matching(view, groups.members, sketch) for sketch in sketches]
-            for group, *own in zip(groups.members, *masks, strict=True):
-                verdicts[_id(group)] = own
+    def verdicts(self, view: View) -> _Verdicts:
+        cleared = self._groups_matching(view, hopeful=False)
+        verdicts = _Verdicts(cleared, [{} for _ in view.keys])
+        reached = np.array(self._groups_matching(view, hopeful=True), np.int64)
+        ids = reached[~np.isin(reached, cleared)]
+        for groups in _loaded(self._engine, view, ids, _stored_sizes(self._engine, view, ids)):
+            sizes = np.zeros(len(groups.ids), np.int64)
+            changed = np.zeros(len(groups.ids), np.bool_)
+            for sketch, bank in enumerate(groups.banks):
+                for sample in samples_of(bank.held(groups.all), groups.ids):
+                    sizes[sample.groups] += sample.known_sizes
+                    for group, mask in sample.by_group(self._keys_matching(view, sketch, sample)):
+                        verdicts.matches[sketch][int(groups.ids[group])] = mask
+                        changed[group] = True
+            changed |= sizes == 0
+            verdicts.sizes.update(np.column_stack([groups.ids, sizes])[changed].tolist())
         return verdicts
 
     def _groups_matching(self, view: View, hopeful: bool) -> list[int]:
@@ -189,43 +224,26 @@ class _Judge:
         needs_all = (condition.operator == "AND") != negated
         return list(set(next(found)).intersection(*found) if needs_all else set(chain(*found)))
 
-    def _keys_matching(self, view: View, groups: list[Group], sketch: int) -> list[Mask]:
-        engine, members = self._engine, view.keys[sketch]
-        needed = self._read.difference(self._plain_columns(view.groups))
+    def _keys_matching(self, view: View, sketch: int, sample: Sample) -> Mask:
+        members, grouped_by = view.keys[sketch], self._plain_columns(view.groups)
+        needed = self._read.difference(grouped_by)
         wanted = {name: i for name, i in self._plain_columns(members).items() if name in needed}
-        samplers = [group.samplers[sketch] for group in groups]
-        # From 1, as SQLite numbers the padding, so that its last rowid tells only the padded size.
-        starts = np.cumsum([1, *(len(sampler.keys) for sampler in samplers)])
-        chunks = []
-        for group, sampler, start in zip(groups, samplers, starts, strict=False):
-            if size := len(sampler.keys):
-                columns = sampler.keys.flatten() if len(members) > 1 else [sampler.keys]
-                numbers = pa.array(np.arange(start, start + size)), pa.repeat(group.id, size)
-                chunks.append([*numbers, *(columns[i] for i in wanted.values())])
-        types = {ROW: "INTEGER", "_rs_group": "BIGINT"} | {n: self._types[n] for n in wanted}
-        with engine.session.uploaded(
-            types, [*chunks, _padding(samplers, chunks, len(types))]
-        ) as sample:
-            shown = [f"_rs_t.{name} AS {name}" for name in map(engine.sql.quote, (ROW, *wanted))]
-            relation = (
-                f"(SELECT {', '.join(shown + self._group_columns(view))} FROM {sample} AS _rs_t "
-                f"JOIN {engine.sql.qualified(view.state)} AS _rs_s ON _rs_s.id = _rs_t._rs_group)"
-            )
-            rows = self._matching(relation, self._condition, self._sql.get)
-        matched = np.zeros(starts[-1], np.bool_)
-        matched[rows] = True
-        return np.split(matched, starts[:-1])[1:]
+        places = [place if len(members) > 1 else None for place in wanted.values()]
 
+        def matching(chunks: list[Chunk], with_groups: bool) -> list[int]:
+            types = {ROW: "INTEGER"} | {name: self._types[name] for name in wanted}
+            shown = [f"_rs_t.{name} AS {name}" for name in map(self._engine.sql.quote, types)]
+            joined = ""
+            if with_groups:
+                types[GROUP], state = "BIGINT", self._engine.sql.qualified(view.state)
+                shown += self._group_columns(view)
+                joined = f" JOIN {state} AS _rs_s ON _rs_s.id = _rs_t.{GROUP}"
+            with self._engine.session.uploaded(types, chunks) as rows:
+                relation = f"(SELECT {', '.join(shown)} FROM {rows} AS _rs_t{joined})"
+                return self._matching(relation, self._condition, self._sql.get)
 
-def _padding(samplers: list[Sampler], chunks: list[Chunk], width: int) -> Chunk:
-    """Rows of NULLs, in no group, that bring each sample up to a size that its release gives.
-
-    An engine counts the rows that it is handed, and SQLite's total_changes() shows the count.
-    """
-    missing = sum(
-        max(int(s.level + _MOST_NOISE * math.sqrt(s.options.capacity)) - len(s.keys), 0)
-        for s in samplers
-        if not s.exact
-    )
-    types = [column.type for column in chunks[0]] if chunks else [pa.null()] * width
-    return [pa.nulls(missing, column_type) for column_type in types]
+        if sample.sampled or needed != self._read:
+            return sample.judged_in_groups(places, partial(matching, with_groups=True))
+        judge = partial(matching, with_groups=False)
+        # An engine that takes whole columns judges a key sooner than we could find its repeats.
+        return sample.judged(places, judge, once=self._engine.session.uploads_by_row)

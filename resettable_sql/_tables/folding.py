@@ -2,6 +2,8 @@
 
 from contextlib import closing
 
+import numpy as np
+
 from .._engines.engine import Engine
 from .._engines.model import Change, marking
 from .._engines.session import Session
@@ -11,7 +13,7 @@ from .._sketch.batch import Rows, weight_values
 from .._sketch.sampler import Sampler
 from .._views.catalog import lock
 from .._views.definition import View
-from .._views.groups import Group, Groups, batched, ids_test, key_of
+from .._views.groups import Groups, batched, ids_test, key_of
 
 # A log with removals and more rows than this costs about as much to net as a rebuild does.
 MAX_NETTED_ROWS = 1 << 17
@@ -57,10 +59,8 @@ def rebuild(
     names = view.group_names
     where = engine.sql.among("s", names, chosen) if chosen and names else "1 = 1"
     groups = Groups(engine, view)
-    groups.load(where, lenient=True)
-    for group in groups.members:
-        group.clear()
-        group.dropped = True  # until a row names it
+    groups.load(where)
+    groups.clear()
     rows = f"{engine.capture.source_rows(view)} AS s WHERE {where}"
     _add_rows(reader or engine.session, view, groups, rows)
     groups.save()
@@ -83,10 +83,11 @@ def _apply(engine: Engine, view: View, changes: str, has_removals: bool) -> None
         _add_rows(engine.session, view, groups, changes)
     groups.save()
     # Only the table can tell whether an empty group still has rows, such as ones with a NULL key.
-    check_empty = has_removals and bool(view.groups)
-    ids = [g.id for g in groups.members if g.id and (_thin(g) or (check_empty and g.known_empty))]
+    due = groups.known_empty() if has_removals and view.groups else np.zeros_like(groups.changed)
+    for bank in groups.banks:
+        due[[group for group, _, sampler in bank.opened() if _thin(sampler)]] = True
     names = ", ".join(["id", *view.group_names])
-    for some in batched(ids, 20_000):
+    for some in batched(groups.ids[due].tolist(), 20_000):
         rebuild(
             engine,
             view,
@@ -94,9 +95,9 @@ def _apply(engine: Engine, view: View, changes: str, has_removals: bool) -> None
         )
 
 
-def _thin(group: Group) -> bool:
+def _thin(sampler: Sampler) -> bool:
     """Whether a sample has become too small to be accurate for what is left."""
-    return any(not s.exact and s.level < s.options.capacity / 2 for s in group.samplers)
+    return not sampler.exact and sampler.level < sampler.options.capacity / 2
 
 
 def _apply_netted(engine: Engine, view: View, groups: Groups, sketch: int, changes: str) -> None:
@@ -124,7 +125,7 @@ def _apply_netted(engine: Engine, view: View, groups: Groups, sketch: int, chang
     for chunk in list(engine.session.chunks(query, 3)):
         for group, (*keys, totals, gains, gravest) in groups.split(chunk):
             numbers = map(weight_values, (totals, gains, gravest))
-            _move(group.samplers[sketch], key_of(keys), *numbers)
+            _move(groups.banks[sketch].sampler(group), key_of(keys), *numbers)
 
 
 def _move(sampler: Sampler, keys: Column, totals: Floats, gains: Floats, gravest: Floats) -> None:

@@ -1,27 +1,24 @@
 """A view's state table, and the groups of it that one write works on."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 
 from .._engines.engine import Engine
 from .._engines.model import Chunk
-from .._sketch import blob
-from .._sketch.alignment import NO_KEYS, aligned
-from .._sketch.arrays import Column, Indices
-from .._sketch.batch import Rows
-from .._sketch.join.matching import distinct, identify
+from .._sketch.arrays import Column, Indices, Mask
+from .._sketch.batch import Rows, weight_values
+from .._sketch.bulk.bank import Bank
+from .._sketch.bulk.partition import Partition, order_by_group
 from .._sketch.keys import tuples
-from .._sketch.sampler import Sampler
-from ..errors import FormatError
-from .backlog import Backlog, by_position
+from .backlog import Backlog
 from .definition import View
+from .group_values import GroupValues
 
 FIGURES = ("estimate", "lower", "upper", "epsilon")
 _IDS_PER_QUERY = 1000
+_NEW = 0  # the id of a group that is not stored yet
 
 
 def sketch_columns(view: View) -> dict[str, str]:
@@ -43,26 +40,16 @@ def key_of(members: Sequence[Column]) -> Column:
     return members[0] if len(members) == 1 else tuples(members)
 
 
-@dataclass(eq=False)
-class Group:
-    id: int | None  # None until it is stored
-    samplers: list[Sampler]
-    changed: bool = False
-    dropped: bool = False
-
-    def __post_init__(self) -> None:
-        self.first_counters = [sampler.counter for sampler in self.samplers]
-
-    @property
-    def known_empty(self) -> bool:
-        return all(sampler.known_empty for sampler in self.samplers)
-
-    def clear(self) -> None:
-        self.samplers, self.changed = [sampler.cleared() for sampler in self.samplers], True
+def delete_groups(engine: Engine, view: View, ids: Sequence[int]) -> None:
+    for some in batched(ids):
+        table = engine.sql.qualified(view.state)
+        engine.session.rows(f"DELETE FROM {table} WHERE {ids_test(some)}")
 
 
 class Groups:
-    """Changes stay in memory until `save`. The caller holds the view's lock.
+    """Groups numbered from 0 as they join, and a bank of their sketches for each measure.
+
+    Changes stay in memory until `save`. The caller holds the view's lock.
 
     A group that rows name and that was not loaded is taken to be new, unless `look_up` is set,
     which needs a session that is free to run queries while the rows arrive.
@@ -72,151 +59,179 @@ class Groups:
         self._engine, self._view, self._look_up = engine, view, look_up
         self._table = engine.sql.qualified(view.state)
         self._names = view.group_names
-        self._values = NO_KEYS  # each member's group, as a tuple
-        self._backlog = Backlog()
-        self.members: list[Group] = []
+        self._values, self._backlog = GroupValues(), Backlog()
+        empty = (measure.empty_sampler() for measure in view.definition.measures)
+        self.banks = [Bank(sampler.statistic, sampler.options) for sampler in empty]
+        self.ids: Indices = np.empty(0, np.int64)
+        self.changed: Mask = np.empty(0, np.bool_)
+        self.dropped: Mask = np.empty(0, np.bool_)
 
-    def load(self, where: str = "1 = 1", lenient: bool = False) -> None:
-        """Load the stored groups that pass a test on `s`. If lenient, damaged ones start anew."""
-        self._load(f"{self._table} AS s WHERE {where}", lenient)
+    @property
+    def all(self) -> Indices:
+        return np.arange(len(self.ids))
+
+    # Loading
+
+    def load(self, where: str = "1 = 1") -> None:
+        """Load the stored groups that pass a test on `s`."""
+        if self._names:
+            self._load(f"{self._table} AS s WHERE {where}")
+        else:
+            self._join(self._stored("1 = 1"))
+            self._join_new(1 - len(self.ids))
 
     def load_named_in(self, relation: str) -> None:
         if not self._names:
             self.load()
             return
-        joined = " AND ".join(
-            self._engine.sql.equal(f"s.{name}", f"r.{name}") for name in self._names
-        )
+        equal = self._engine.sql.equal
+        joined = " AND ".join(equal(f"s.{name}", f"r.{name}") for name in self._names)
         named = f"SELECT DISTINCT {', '.join(self._names)} FROM {relation}"
         self._load(f"({named}) AS r JOIN {self._table} AS s ON {joined}")
 
-    def _load(self, source: str, lenient: bool = False) -> None:
-        sketches = ", ".join(f"s{i}" for i in range(len(self._view.definition.measures)))
-        if not self._names:
-            stored = self._engine.session.rows(f"SELECT id, {sketches} FROM {self._table}")
-            self.members = [self._decoded(row, lenient) for row in stored] or [self._new_group()]
-            return
+    def load_ids(self, ids: Sequence[int]) -> None:
+        """Load stored groups in this order, but not their values, so no rows can be added."""
+        if len(ids) > 1 and max(ids) - min(ids) < 2 * len(ids):
+            tests = [f"id BETWEEN {min(ids)} AND {max(ids)}"]
+        else:
+            tests = list(map(ids_test, batched(ids)))
+        by_id = {row[0]: row for test in tests for row in self._stored(test)}
+        self._join(list(map(by_id.__getitem__, ids)))
+
+    def _load(self, source: str) -> None:
         # The ids first, so that the engine fetches by its index and reads no other group's BLOB.
         columns = ", ".join(f"s.{name}" for name in self._names)
+        query = f"SELECT {columns}, s.id FROM {source}"
         ids: list[int] = []
-        loaded = {group.id for group in self.members}
-        for *values, found in self._engine.session.chunks(
-            f"SELECT {columns}, s.id FROM {source}", 1
-        ):
+        for *values, column in self._engine.session.chunks(query, 1):
+            found = weight_values(column).astype(np.int64)
             # Under a default collation, a lookup can find groups that are already here.
-            new = [int(group_id) not in loaded for group_id in found.to_pylist()]
-            self._values = pa.concat_arrays(aligned(self._values, tuples(values).filter(new)))
-            ids += map(int, found.filter(new).to_pylist())
-        for some in batched(ids):
-            query = f"SELECT id, {sketches} FROM {self._table} WHERE {ids_test(some)}"
-            by_id = {row[0]: row for row in self._engine.session.rows(query)}
-            self.members += [self._decoded(by_id[group_id], lenient) for group_id in some]
+            new = ~np.isin(found, self.ids)
+            self._values.extend(tuples(values).filter(new))
+            ids += found[new].tolist()
+        self.load_ids(ids)
 
-    def _decoded(self, row: Sequence[Any], lenient: bool) -> Group:
-        try:
-            return Group(row[0], [blob.decode(sketch) for sketch in row[1:]])
-        except FormatError:
-            if not lenient:
-                raise
-            return Group(row[0], self._new_group().samplers)
+    def _stored(self, where: str) -> Sequence[Sequence[object]]:
+        sketches = ", ".join(f"s{i}" for i in range(len(self.banks)))
+        return self._engine.session.rows(f"SELECT id, {sketches} FROM {self._table} WHERE {where}")
 
-    def _new_group(self) -> Group:
-        measures = self._view.definition.measures
-        return Group(None, [measure.empty_sampler() for measure in measures], changed=True)
+    def _join(self, stored: Sequence[Sequence[object]]) -> None:
+        for place, bank in enumerate(self.banks, 1):
+            bank.extend([row[place] for row in stored])
+        self._extend(np.array([row[0] for row in stored], np.int64))
 
-    def split(self, chunk: Chunk) -> Iterator[tuple[Group, Chunk]]:
+    def _join_new(self, count: int) -> None:
+        if count > 0:
+            for bank in self.banks:
+                bank.extend_empty(count)
+            self._extend(np.full(count, _NEW))
+
+    def _extend(self, ids: Indices) -> None:
+        self.ids = np.concatenate([self.ids, ids])
+        self.changed = np.concatenate([self.changed, ids == _NEW])
+        self.dropped = np.concatenate([self.dropped, np.zeros(len(ids), np.bool_)])
+
+    # Updating
+
+    def clear(self) -> None:
+        """Empty every group, and drop it unless a row names it. A damaged sketch starts anew."""
+        for bank in self.banks:
+            bank.clear(self.all)
+        self.changed[:] = self.dropped[:] = True
+
+    def known_empty(self) -> Mask:
+        empty: Mask = np.logical_and.reduce([bank.known_empty(self.all) for bank in self.banks])
+        return empty
+
+    def split(self, chunk: Chunk) -> Iterator[tuple[int, Chunk]]:
         """Each group in a chunk that starts with the group columns, and its other columns."""
-        if len(chunk[0]):
-            parts = by_position(*self._located(chunk)) if self._names else [(0, chunk)]
-            yield from self._marked(parts)
+        if not len(chunk[0]):
+            return
+        if not self._names:
+            self._mark(self.all)
+            yield 0, chunk
+            return
+        numbers, columns = self._located(chunk)
+        order, starts = order_by_group(numbers, len(self.ids))
+        self._mark(present := np.flatnonzero(np.diff(starts)))
+        for group in present.tolist():
+            rows = pa.array(order[starts[group] : starts[group + 1]])
+            yield group, [column.take(rows) for column in columns]
 
-    def _marked(self, parts: Iterable[tuple[int, Chunk]]) -> Iterator[tuple[Group, Chunk]]:
-        for position, columns in parts:
-            group = self.members[position]
-            group.changed, group.dropped = True, False
-            yield group, columns
+    def _mark(self, groups: Indices) -> None:
+        self.changed[groups], self.dropped[groups] = True, False
 
     def _located(self, chunk: Chunk) -> tuple[Indices, Chunk]:
-        """Where each row's group is among the members, and the columns after the groups."""
-        self._values, named = aligned(self._values, tuples(chunk[: len(self._names)]))
-        named, codes = distinct(named)
-        # The narrowest type sorts fastest.
-        positions = self._positions(named).astype(np.min_scalar_type(len(self.members)))
-        return positions.take(codes), chunk[len(self._names) :]
+        """Each row's group, which joins if need be, and the columns after the groups."""
+        numbers = self._values.numbers(chunk[: len(self._names)], self._load_values)
+        self._join_new(int(numbers.max()) + 1 - len(self.ids))
+        return numbers, chunk[len(self._names) :]
 
-    def _positions(self, named: Column) -> Indices:
-        """Where the distinct groups are among the members, which they join if need be."""
-        positions = self._codes(named)
-        if self._look_up and (missing := positions >= len(self.members)).any():
-            with self._engine.session.uploaded(
-                self._view.group_types, [named.filter(missing).flatten()]
-            ) as r:
-                self.load_named_in(r)
-            positions = self._codes(named)
-        new = positions >= len(self.members)
-        self._values = pa.concat_arrays(aligned(self._values, named.filter(new)))
-        self.members += [self._new_group() for _ in range(new.sum())]
-        return positions
-
-    def _codes(self, named: Column) -> Indices:
-        known, named = aligned(self._values, named)
-        return identify(pa.concat_arrays([known, named]))[0][len(known) :]
+    def _load_values(self, values: Column) -> None:
+        if self._look_up:
+            with self._engine.session.uploaded(self._view.group_types, [values.flatten()]) as named:
+                self.load_named_in(named)
 
     def add(self, chunk: Chunk) -> None:
         """Add rows whose columns are those of the view's `names`, at the latest in `save`."""
         if not self._names:
-            self._add_now(self.split(chunk))
+            for group, columns in self.split(chunk):
+                for sketch, bank in enumerate(self.banks):
+                    bank.sampler(group).add(self._rows(sketch, columns)[0])
         elif len(chunk[0]):
             self._backlog.append(*self._located(chunk))
-            if self._backlog.is_due(len(self.members)):
+            if self._backlog.is_due(len(self.ids)):
                 self._add_backlog()
 
-    def _add_backlog(self) -> None:
-        self._add_now(self._marked(self._backlog.drained()))
+    def _rows(self, sketch: int, columns: Chunk) -> tuple[Rows, Mask | None]:
+        by_name = dict(zip(self._view.names[len(self._names) :], columns, strict=True))
+        keys = key_of([by_name[member] for member in self._view.key_names(sketch)])
+        return Rows.counted(self.banks[sketch].statistic, keys, by_name.get(f"w{sketch}"))
 
-    def _add_now(self, parts: Iterable[tuple[Group, Chunk]]) -> None:
-        view = self._view
-        names = view.names[len(self._names) :]
-        layout = [(view.key_names(i), f"w{i}") for i in range(len(view.keys))]
-        for group, columns in parts:
-            by_name = dict(zip(names, columns, strict=True))
-            for sampler, (members, weight) in zip(group.samplers, layout, strict=True):
-                keys = key_of([by_name[member] for member in members])
-                sampler.add(Rows.checked(sampler.statistic, keys, by_name.get(weight)))
+    def _add_backlog(self) -> None:
+        parts = self._backlog.drained()
+        for sketch, bank in enumerate(self.banks if parts else []):
+            counted, named = [], np.zeros(len(self.ids), np.bool_)
+            for numbers, columns in parts:
+                rows, kept = self._rows(sketch, columns)
+                counted.append((numbers if kept is None else numbers[kept], rows))
+                if kept is not None:  # a row that does not count still makes its group
+                    named[numbers[~kept]] = True
+            partition = Partition.of(counted, len(self.ids))
+            self._mark(groups := np.flatnonzero(named | (np.diff(partition.starts) > 0)))
+            bank.add(groups, partition)
+
+    # Saving
 
     def save(self) -> None:
         """Store the changed groups. The one group of an ungrouped view is never dropped."""
         self._add_backlog()
-        engine, columns = self._engine, sketch_columns(self._view)
-        gone, updated, new, new_rows = [], [], [], []
-        for position, group in enumerate(self.members):
-            if group.dropped and self._names:
-                gone += [] if group.id is None else [group.id]
-            elif group.id is None:
-                new.append(position)
-                new_rows.append(_stored_form(group))
-            elif group.changed:
-                updated.append([group.id, *_stored_form(group)])
-                for place, first in enumerate(group.first_counters):
-                    if (last := group.samplers[place].counter) != first:
-                        engine.transactions.steps[self._view.id, group.id, place, first] = last
-        for some in batched(gone):
-            engine.session.rows(f"DELETE FROM {self._table} WHERE {ids_test(some)}")
-        engine.session.update_rows(self._view.state, columns, updated)
-        if new:
-            [(first,)] = engine.session.rows(f"SELECT coalesce(max(id), 0) + 1 FROM {self._table}")
-            for offset, position in enumerate(new):
-                self.members[position].id = first + offset
-            chunk = [pa.array(range(first, first + len(new)))]
-            chunk += self._values.take(new).flatten() if self._names else []
-            chunk += [pa.array(values) for values in zip(*new_rows, strict=True)]
-            with engine.session.uploaded(
-                {"id": "BIGINT", **self._view.group_types, **columns}, [chunk]
-            ) as rows:
-                engine.session.rows(f"INSERT INTO {self._table} SELECT * FROM {rows}")
+        session, columns = self._engine.session, sketch_columns(self._view)
+        gone, stored = self.dropped & bool(self._names), self.ids != _NEW
+        updating, new = self.changed & stored & ~gone, np.flatnonzero(~stored & ~gone)
+        updated = np.flatnonzero(updating)
+        updated_rows, new_rows = self._stored_form(updated), self._stored_form(new)
+        for place, bank in enumerate(self.banks):
+            for group, first, sampler in bank.opened():
+                if updating[group] and sampler.counter != first:
+                    step = self._view.id, int(self.ids[group]), place, first
+                    self._engine.transactions.steps[step] = sampler.counter
+        delete_groups(self._engine, self._view, self.ids[gone & stored].tolist())
+        if len(updated):
+            session.update_rows(
+                self._view.state, columns, [pa.array(self.ids[updated]), *updated_rows]
+            )
+        if len(new):
+            [(first_id,)] = session.rows(f"SELECT coalesce(max(id), 0) + 1 FROM {self._table}")
+            self.ids[new] = np.arange(first_id, first_id + len(new))
+            chunk = [pa.array(self.ids[new]), *(self._values.columns(new) if self._names else [])]
+            types = {"id": "BIGINT", **self._view.group_types, **columns}
+            with session.uploaded(types, [chunk + new_rows]) as rows:
+                session.rows(f"INSERT INTO {self._table} SELECT * FROM {rows}")
 
-
-def _stored_form(group: Group) -> list[Any]:
-    releases = [sampler.release for sampler in group.samplers]
-    figures = [x for r in releases for x in (r.estimate, *r.bounds(), r.epsilon)]
-    return figures + [blob.encode(sampler) for sampler in group.samplers]
+    def _stored_form(self, groups: Indices) -> Chunk:
+        if not len(groups):
+            return []
+        stored = [bank.stored(groups) for bank in self.banks]
+        figures = [pa.array(each, mask=np.isnan(each)) for table, _ in stored for each in table.T]
+        return figures + [pa.array(blobs, pa.large_binary()) for _, blobs in stored]

@@ -55,7 +55,7 @@ def _resume_counters(engine: Engine, shown: Steps) -> None:
     for view in Catalog.read(engine).views:
         for ids in batched(sorted(groups_of[view.id])):
             # After a commit there is nothing to do, and so no reason to wait for other writers.
-            if any(group.changed for group in _resumed(engine, view, ids_test(ids), shown).members):
+            if _resumed(engine, view, ids_test(ids), shown).changed.any():
                 engine.transactions.run(partial(_resume, engine, view, ids_test(ids), shown))
 
 
@@ -67,12 +67,13 @@ def _resume(engine: Engine, view: View, where: str, shown: Steps) -> None:
 def _resumed(engine: Engine, view: View, where: str, shown: Steps) -> Groups:
     groups = Groups(engine, view)
     groups.load(where)
-    for group in groups.members:
-        for place, sampler in enumerate(group.samplers):
+    for group, group_id in enumerate(groups.ids.tolist()):
+        for place, bank in enumerate(groups.banks):
+            sampler = bank.sampler(group)
             counter = sampler.counter
-            while later := shown.get((view.id, group.id or 0, place, counter)):
+            while later := shown.get((view.id, group_id, place, counter)):
                 counter = later
             if counter != sampler.counter:
                 sampler.resume(counter)
-                group.changed = True
+                groups.changed[group] = True
     return groups

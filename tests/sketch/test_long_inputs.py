@@ -27,7 +27,7 @@ WEIGHTS = {
 @pytest.fixture
 def small_chunks(monkeypatch):
     monkeypatch.setattr(sampler, "_MIN_CHUNK", 4096)
-    monkeypatch.setattr(sampler, "EXACT_CHUNK", 4096)
+    monkeypatch.setattr(sampler, "_EXACT_CHUNK", 4096)
     monkeypatch.setattr(sampler, "_MAX_CHUNK", HEAD)
     monkeypatch.setattr(matching, "_BUCKET_BITS", 14)
 

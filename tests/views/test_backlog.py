@@ -5,6 +5,7 @@ import pytest
 import resettable_sql as rs
 from resettable_sql._engines.duck import reading
 from resettable_sql._engines.lite import functions
+from resettable_sql._sketch.bulk.partition import Partition
 from resettable_sql._views import backlog
 
 ROWS = 6000
@@ -52,8 +53,13 @@ def test_a_bad_weight_that_waited_changes_nothing(chunked):
 
 def test_the_bytes_that_wait_are_bounded(db, monkeypatch):
     monkeypatch.setattr(backlog, "_MOST_BYTES", 10_000)
-    sizes, divide = [], backlog.by_position
-    monkeypatch.setattr(backlog, "by_position", lambda *a: sizes.append(len(a[0])) or divide(*a))
+    sizes, divide = [], Partition.of
+
+    def counting(parts, groups):
+        sizes.append(sum(rows.size for _, rows in parts))
+        return divide(parts, groups)
+
+    monkeypatch.setattr(Partition, "of", counting)
     db(f"CREATE TABLE t AS SELECT i % 9 AS g, i AS k FROM {db.numbers(ROWS)}")
     db("CREATE MATERIALIZED VIEW v AS SELECT g, robust_card_sketch(k) AS n FROM t GROUP BY g")
     assert sum(sizes) == ROWS

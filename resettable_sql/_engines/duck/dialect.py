@@ -11,6 +11,7 @@ from .types import quoted
 
 class DuckDialect(Dialect):
     name, default_schema, runs_scripts = "duckdb", "main", True
+    blob_length = "octet_length"
 
     def quote(self, name: str) -> str:
         return quoted(name)

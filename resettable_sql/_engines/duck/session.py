@@ -26,7 +26,7 @@ _FEW_ROWS = 4
 
 
 class DuckSession(Session):
-    Error = duckdb.Error
+    Error, uploads_by_row = duckdb.Error, False
     raw: duckdb.DuckDBPyConnection
 
     def __init__(self, raw: duckdb.DuckDBPyConnection, is_side: bool = False) -> None:
@@ -121,18 +121,16 @@ class DuckSession(Session):
             with suppress(duckdb.Error):
                 self.raw.unregister(name)
 
-    def update_rows(self, table: Name, columns: dict[str, str], rows: list[list[object]]) -> None:
+    def update_rows(self, table: Name, columns: dict[str, str], rows: Chunk) -> None:
         target = SQL.qualified(table)
-        blobs = (value for row in rows for value in row if type(value) is bytes)
-        self.replaced_bytes[table.database] += sum(map(len, blobs))
-        if len(rows) <= _FEW_ROWS:
+        self.replaced_bytes[table.database] += sum(column.nbytes for column in rows)
+        if len(rows[0]) <= _FEW_ROWS:
             # One row at a time goes through the key's index, and so touches no other BLOB.
             changes = ", ".join(f"{name} = ${i + 2}" for i, name in enumerate(columns))
-            for row in rows:
+            for row in zip(*(column.to_pylist() for column in rows), strict=True):
                 self.raw.execute(f"UPDATE {target} SET {changes} WHERE id = $1", row).fetchall()
             return
-        chunk = [pa.array(values) for values in zip(*rows, strict=True)]
-        with self.uploaded({"id": "BIGINT", **columns}, [chunk]) as new:
+        with self.uploaded({"id": "BIGINT", **columns}, [rows]) as new:
             changes = ", ".join(f"{name} = new.{name}" for name in columns)
             self.rows(f"UPDATE {target} AS t SET {changes} FROM {new} AS new WHERE t.id = new.id")
 

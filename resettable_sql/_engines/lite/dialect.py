@@ -8,6 +8,7 @@ from . import functions
 
 class LiteDialect(Dialect):
     name, default_schema, runs_scripts = "sqlite", "", False
+    blob_length = "length"
 
     def quote(self, name: str) -> str:
         # A name in double quotes silently becomes a string if no column has it.

@@ -25,7 +25,7 @@ _DATE_CONVERTERS = {"DATE", "TIMESTAMP"}
 
 
 class LiteSession(Session):
-    Error = sqlite3.Error
+    Error, uploads_by_row = sqlite3.Error, True
     raw: sqlite3.Connection
 
     def __init__(self, raw: sqlite3.Connection) -> None:
@@ -108,9 +108,10 @@ class LiteSession(Session):
                 cursor.executemany(insert, zip(*map(to_values, chunk), strict=True))
             yield table
 
-    def update_rows(self, table: Name, columns: dict[str, str], rows: list[list[object]]) -> None:
+    def update_rows(self, table: Name, columns: dict[str, str], rows: Chunk) -> None:
         changes = ", ".join(f"{name} = ?{place + 2}" for place, name in enumerate(columns))
-        self.write(f"UPDATE {SQL.qualified(table)} SET {changes} WHERE id = ?1", rows)
+        values = list(zip(*map(to_values, rows), strict=True))
+        self.write(f"UPDATE {SQL.qualified(table)} SET {changes} WHERE id = ?1", values)
 
 
 def _unconverted(cursor: sqlite3.Cursor, sql: str, values: Values | None) -> sqlite3.Cursor:

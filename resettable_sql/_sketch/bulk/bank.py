@@ -23,7 +23,7 @@ from ..counters import Counter
 from ..envelope import refuse_sketches
 from ..options import Options
 from ..release import Release
-from ..sampler import EXACT_CHUNK, Sampler
+from ..sampler import Sampler
 from ..statistics import Statistic
 from . import kernels
 from .kernels import Entries, spans_of, starts_of
@@ -33,6 +33,8 @@ from .partition import Partition
 _SLICE_BYTES = 1 << 20
 # A larger sample is left to the sampler, which refuses one that outgrows the format.
 _MOST_BYTES = blob.MAX_SAMPLE_BYTES // 4
+# A sampler with fewer rows spends its time in Python, where threads only get in each other's way.
+_WORTH_A_THREAD = 1 << 15
 
 
 class Held(NamedTuple):
@@ -98,8 +100,14 @@ class Bank:
         refuse_sketches(partition.rows.keys)
         if partition.entries is not None:
             groups = self._add_to_plain(groups, partition, partition.entries)
-        for group in groups.tolist():
+
+        def add(group: int) -> None:
             self.sampler(group).add(partition.rows_of(group))
+
+        large = np.diff(partition.starts)[groups] >= _WORTH_A_THREAD
+        kernels.on_all_cores(add, groups[large].tolist())
+        for group in groups[~large].tolist():
+            add(group)
 
     def _add_to_plain(self, groups: Indices, partition: Partition, rows: Entries) -> Indices:
         """Returns the groups that are left."""
@@ -109,8 +117,7 @@ class Bank:
         sizes = claims["size"] + 8 * counts + rows.text_in(spans)
         typed = claims["type"] == TYPES.index(key_type)
         untyped = claims["type"] == kernels.UNTYPED
-        # A longer input goes in chunks, and so would round its sums otherwise.
-        done = (typed | untyped) & (counts <= EXACT_CHUNK) & (sizes <= _MOST_BYTES)
+        done = (typed | untyped) & (counts <= self._options.capacity) & (sizes <= _MOST_BYTES)
         if partition.loose:
             done &= typed | (counts > 0)
 
