@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
-C_SOURCE := resettable_sql/_sketch/join/_hash_join.c
+C_SOURCE := $(wildcard resettable_sql/_sketch/*/*.c)
 HEADERS = $$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')
 
 # test-newest takes its interpreter from conda-forge, unless NEWEST_PYTHON names one.
@@ -17,18 +17,19 @@ IS_NEW := import sqlite3, sys; python, lite = sys.version.split()[0], sqlite3.sq
 	print(found) if new else sys.exit(f"{sys.executable} is {found}. This needs Python 3.13 and " \
 	"SQLite 3.45, or later. Name such an interpreter: make test-newest NEWEST_PYTHON=...")
 
-.PHONY: help install demo test test-newest test-spark lint bench wheel check-wheel
+.PHONY: help install demo test test-newest test-sanitized test-spark lint bench wheel check-wheel
 
 help:
-	@echo "make install      put the package and the resettable-sql command in $(VENV)"
-	@echo "make demo         follow 336,776 real flights through deletes"
-	@echo "make test         run every test but Spark's"
-	@echo "make test-newest  run the SQL tests on Python 3.13 with a current SQLite"
-	@echo "make test-spark   run Spark's tests, which need Java 17 or later"
-	@echo "make lint         check style, format and types"
-	@echo "make bench        run the benchmarks"
-	@echo "make wheel        build the sdist and the wheel into dist/"
-	@echo "make check-wheel  run the demo from the wheel, built with and without a C compiler"
+	@echo "make install         put the package and the resettable-sql command in $(VENV)"
+	@echo "make demo            follow 336,776 real flights through deletes"
+	@echo "make test            run every test but Spark's"
+	@echo "make test-newest     run the SQL tests on Python 3.13 with a current SQLite"
+	@echo "make test-sanitized  test and fuzz the C code under sanitizers, with GCC"
+	@echo "make test-spark      run Spark's tests, which need Java 17 or later"
+	@echo "make lint            check style, format and types"
+	@echo "make bench           run the benchmarks"
+	@echo "make wheel           build the sdist and the wheel into dist/"
+	@echo "make check-wheel     run the demo from the wheel, built with and without a C compiler"
 
 install: $(VENV)/.has-package
 
@@ -51,6 +52,20 @@ test-newest: $(filter .venv-conda/%,$(NEWEST_PYTHON))
 		"name an interpreter: make test-newest NEWEST_PYTHON=python3.13" >&2; exit 1; }
 	micromamba create --yes --quiet --prefix "$(CURDIR)/.venv-conda" \
 		--override-channels --channel conda-forge python=3.13 'libsqlite>=3.45'
+
+# In a copy, so that the modules in use stay as they are. Python's own allocator would hide overruns.
+test-sanitized: $(VENV)/.has-group-test
+	set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
+	cp -R resettable_sql tests pyproject.toml "$$scratch"; \
+	for source in $(C_SOURCE); do \
+		$(CC) -shared -fPIC -g -O1 -fsanitize=address,undefined -fno-sanitize-recover=all \
+			-isystem $(HEADERS) $$source -o "$$scratch/$${source%.c}.abi3.so"; \
+	done; \
+	cd "$$scratch"; export PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0; \
+	preload="$$($(CC) -print-file-name=libasan.so) libstdc++.so.6"; \
+	python() { LD_PRELOAD="$$preload" $(abspath $(BIN))/python "$$@"; }; \
+	python -c 'from resettable_sql._sketch.bulk import kernels; assert kernels.built()'; \
+	python -m pytest --quiet --capture=sys tests/sketch/bulk tests/sketch/join/test_compiled.py
 
 test-spark: $(VENV)/.has-group-test $(VENV)/.has-spark
 	$(BIN)/python -m pytest tests/spark
@@ -75,7 +90,7 @@ check-wheel: wheel
 	$(BIN)/python -m pip --python "$$scratch/env" install --quiet --no-compile dist/*.whl; \
 	$(BIN)/python -m pip --python "$$scratch/env" install --quiet --no-deps --group demo; \
 	cp examples/flights.py sql/*.sql "$$scratch"; cd "$$scratch"; unset PYTHONPATH; \
-	env/bin/python -c 'import resettable_sql._sketch.join._hash_join'; \
+	env/bin/python -c 'import resettable_sql._sketch.join._hash_join, resettable_sql._sketch.bulk._kernels'; \
 	env/bin/python flights.py; \
 	for engine in duckdb sqlite; do env/bin/resettable-sql --engine $$engine -f erasure.sql; done; \
 	CC=false $(abspath $(BIN))/python -m pip --python env install --quiet --no-deps --no-cache-dir \

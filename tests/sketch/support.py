@@ -27,6 +27,8 @@ FUNCTIONS = {
 # The false-alarm rate of one statistical comparison.
 ALARM = 1e-6
 QUANTILE = stats.norm.isf(ALARM / 2)
+WHOLE = [0, 1, 7, 8, 64, 255, 2**15, 2**24, 2**30, 2**31 - 1, 2**31, 2**36, 2**62, 2**63, -1, -8]
+REAL = [0.0, -1.0, 5e-324, 1e-200, 90.0, 1e9, 1e150, 1e300, 1.7e308, math.inf, math.nan]
 
 
 def examples(count):
@@ -76,6 +78,25 @@ def patched(data, offset, layout, *values):
     body = bytearray(data[:-4])
     struct.pack_into(layout, body, offset, *values)
     return sealed(body)
+
+
+def mutated(data, coins, span):
+    """Up to three changes, mostly within the first `span` bytes."""
+    data = bytearray(data)
+    for _ in range(coins.choice([1, 1, 2, 3])):
+        at = coins.randrange(min(len(data), coins.choice([span, span, len(data)])) + 1)
+        action, width = coins.randrange(8), coins.choice([1, 2, 4, 8])
+        if action < 3:
+            at -= at % width
+            data[at : at + width] = (coins.choice(WHOLE) % 256**width).to_bytes(width, "little")
+        elif action == 3:
+            at -= at % 8
+            data[at : at + 8] = struct.pack("<d", coins.choice(REAL))
+        elif action < 7 and at < len(data):
+            data[at] ^= 1 << coins.randrange(8)
+        else:
+            data[at : at + coins.choice([0, 8, len(data)])] = coins.randbytes(width - 1)
+    return bytes(data)
 
 
 def sample_start(data):

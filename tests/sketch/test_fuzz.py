@@ -6,7 +6,6 @@ FUZZ_ROUNDS=30000 makes it a long run.
 import math
 import os
 import random
-import struct
 import tracemalloc
 from contextlib import contextmanager, suppress
 from decimal import Decimal
@@ -15,7 +14,7 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 import pytest
-from sketch.support import holding, sample_start, sealed, stream_of, version_1, with_stream
+from sketch.support import holding, mutated, sample_start, sealed, stream_of, version_1, with_stream
 
 import resettable_sql as rs
 from resettable_sql._sketch import blob, mixed
@@ -24,8 +23,6 @@ from resettable_sql._sketch.statistics import Statistic
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "500"))
 MOST_MEMORY = 64 << 20
-WHOLE = [0, 1, 7, 8, 64, 255, 2**15, 2**24, 2**30, 2**31 - 1, 2**31, 2**36, 2**62, 2**63, -1, -8]
-REAL = [0.0, -1.0, 5e-324, 1e-200, 90.0, 1e9, 1e150, 1e300, 1.7e308, math.inf, math.nan]
 
 
 @cache
@@ -47,25 +44,6 @@ def originals(version=2):
         for keys in columns
         for name, noise, n in [*settings, ("card", "tree", 1500)]
     ]
-
-
-def mutated(data, coins, span):
-    """Up to three changes, mostly within the first `span` bytes."""
-    data = bytearray(data)
-    for _ in range(coins.choice([1, 1, 2, 3])):
-        at = coins.randrange(min(len(data), coins.choice([span, span, len(data)])) + 1)
-        action, width = coins.randrange(8), coins.choice([1, 2, 4, 8])
-        if action < 3:
-            at -= at % width
-            data[at : at + width] = (coins.choice(WHOLE) % 256**width).to_bytes(width, "little")
-        elif action == 3:
-            at -= at % 8
-            data[at : at + 8] = struct.pack("<d", coins.choice(REAL))
-        elif action < 7 and at < len(data):
-            data[at] ^= 1 << coins.randrange(8)
-        else:
-            data[at : at + coins.choice([0, 8, len(data)])] = coins.randbytes(width - 1)
-    return bytes(data)
 
 
 @contextmanager

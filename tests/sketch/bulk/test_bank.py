@@ -1,0 +1,220 @@
+"""Groups that the C module updates together get the very bytes that a sampler gives each alone.
+
+`make test-sanitized` runs this file under AddressSanitizer and UndefinedBehaviorSanitizer.
+"""
+
+import os
+import random
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sketch.support import FUNCTIONS, examples, holding, mutated, sealed, version_1
+
+import resettable_sql as rs
+from resettable_sql._sketch import blob, mixed
+from resettable_sql._sketch.batch import Rows
+from resettable_sql._sketch.bulk import bank, kernels
+from resettable_sql._sketch.bulk.bank import Bank
+from resettable_sql._sketch.bulk.partition import Partition
+from resettable_sql._sketch.join import compiled
+from resettable_sql._sketch.options import Options
+from resettable_sql._sketch.sampler import Sampler
+from resettable_sql._sketch.statistics import Statistic
+
+pytestmark = pytest.mark.skipif(not kernels.built(), reason="installed without a C compiler")
+
+ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "500"))
+OPTIONS, GROUPS = Options(1024, "tree", 5), 4
+
+
+@pytest.fixture(autouse=True)
+def exact_allocations(monkeypatch):
+    """Arrow's pool pads its blocks, which would hide an overrun from the sanitizer."""
+    monkeypatch.setattr(kernels, "_allocated", np.empty)
+    monkeypatch.setattr(bank, "_SLICE_BYTES", 4000)
+    monkeypatch.setattr(bank, "_WORTH_A_THREAD", 500)
+
+
+def spelled(n):
+    """Texts that share long starts, end in zeros, and stop at every length."""
+    return "é" * (0, 0, 3, 4, 150)[n % 5] + np.base_repr(n // 15, 3) * (n > 14) + "\0" * (n % 3)
+
+
+KEYS = {
+    "dense": lambda n: pa.array(n - 20),
+    "clustered": lambda n: pa.array((n % 3 << 50) + (n % 7 << 25) + n * 250),
+    "hashed": lambda n: pa.array(n * -0x61C8864680B583EB + -(2**63)),
+    "text": lambda n: pa.array(map(spelled, n.tolist()), pa.large_string()),
+    "ids": lambda n: pa.array([f"user-{i}" for i in n], pa.large_string()),
+    "blob": lambda n: pa.array([int(i).to_bytes(9)[7:].strip(b"\0") for i in n], pa.large_binary()),
+    "SQLite's integers": lambda n: mixed.from_values(n.tolist()),
+    "SQLite's text": lambda n: mixed.from_values(list(map(str, n))),
+    "SQLite's any": lambda n: mixed.from_values(
+        [(i, str(i), i / 2)[i // 3 % 3] for i in n.tolist()]
+    ),
+    "float": lambda n: pa.array(n / 2),
+}
+WEIGHTS = {
+    "none": lambda coins, size: None,
+    "whole": lambda coins, size: pa.array(coins.integers(3, size=size) * 127),
+    "huge": lambda coins, size: pa.array(2.0 ** coins.integers(54, size=size)),
+    "real": lambda coins, size: pa.array(coins.lognormal(0, 5, size)),
+}
+UPDATES = st.tuples(
+    st.sampled_from(["add", "add", "add", "reset", "clear"]),
+    st.sampled_from([1, 3, 40, 300, 2000]),
+    st.sampled_from([1, 9, 200, 50_000]),
+    st.integers(0, 2**32),
+)
+
+
+def add(together, alone, keys, weights, where):
+    statistic, parts = together.statistic, []
+    for some in np.array_split(np.arange(len(keys)), 3):
+        rows, kept = Rows.counted(statistic, keys.take(some), weights and weights.take(some))
+        parts.append((where[some] if kept is None else where[some][kept], rows))
+    together.add(np.unique(where), Partition.of(parts, GROUPS))
+    for group in np.unique(where):
+        own = where == group
+        alone[group].add(Rows.checked(statistic, keys.filter(own), weights and weights.filter(own)))
+
+
+def reset(together, alone, coins):
+    masks = {}
+    for held in together.held(np.arange(GROUPS)):
+        starts = kernels.starts_of(held.sizes)
+        for group, start, size in zip(held.groups, starts, held.sizes, strict=False):
+            assert held.keys.slice(start, size).to_pylist() == alone[group].keys.to_pylist()
+            masks[group] = coins.random(size) < coins.choice([0, 0.5, 1])
+    together.reset(np.arange(GROUPS), [masks[group] for group in range(GROUPS)])
+    for group, sampler in enumerate(alone):
+        sampler.reset_where(lambda _: masks[group])  # noqa: B023
+
+
+def check_history(name, kind, weighing, updates):
+    statistic, everyone = Statistic.parse(name), np.arange(GROUPS)
+    alone = [Sampler.empty(statistic, OPTIONS) for _ in everyone]
+    blobs, opened = list(map(blob.encode, alone)), set()
+    for action, size, universe, seed in updates:
+        coins, together = np.random.default_rng(seed), Bank(statistic, OPTIONS)
+        together.extend(blobs)
+        if action == "add":
+            keys = KEYS[kind](coins.integers(universe, size=size))
+            keys = keys.take(pa.array(np.arange(size), mask=coins.random(size) < 0.2))
+            where = coins.choice(GROUPS, size, p=[0.6, 0.3, 0.09, 0.01])
+            add(together, alone, keys, WEIGHTS[weighing](coins, size), where)
+        elif action == "reset":
+            reset(together, alone, coins)
+        else:
+            together.clear(everyone[:2])
+            alone[:2] = [sampler.cleared() for sampler in alone[:2]]
+        figures, blobs = together.stored(everyone)
+        assert blobs == list(map(blob.encode, alone))
+        seen = [sampler.release for sampler in alone]
+        assert figures.tolist() == [[r.estimate, *r.bounds(), r.epsilon] for r in seen]
+        opened |= {group for group, _, _ in together.opened()}
+        assert together.known_empty(everyone).tolist() == [s.known_empty for s in alone]
+    return opened
+
+
+@examples(ROUNDS // 3)
+@given(
+    *(st.sampled_from(list(x)) for x in (FUNCTIONS, KEYS, WEIGHTS)), st.lists(UPDATES, max_size=6)
+)
+def test_any_history_gives_the_same_bytes(name, kind, weighing, updates):
+    check_history(name, kind, weighing, updates)
+
+
+@pytest.mark.parametrize("kind", list(KEYS)[:8])
+@pytest.mark.parametrize(
+    ("name", "weighing"), [("card", "none"), ("log1p", "real"), ("sum", "whole")]
+)
+def test_only_a_group_beyond_its_capacity_is_opened(name, weighing, kind):
+    adds = [("add", 1600, 50_000, seed) for seed in range(3)]
+    updates = [adds[0], ("reset", 0, 0, 1), ("clear", 0, 0, 0), ("add", 1600, 300, 3), *adds]
+    assert check_history(name, kind, weighing, updates) in ({0}, {0, 1})
+
+
+@pytest.mark.parametrize("kind", ["dense", "text", "SQLite's integers"])
+def test_without_the_module_each_group_is_opened(kind, monkeypatch):
+    monkeypatch.setattr(compiled, "BUILT", False)
+    updates = [("add", 2000, 5000, 0), ("reset", 0, 0, 1), ("clear", 0, 0, 0), ("add", 300, 9, 2)]
+    assert check_history("sqrt", kind, "real", updates) == set(range(GROUPS))
+
+
+def with_one_more(data, name, keys):
+    """The BLOB after an add, from a bank."""
+    together = Bank(statistic := Statistic.parse(name), OPTIONS)
+    together.extend([data])
+    rows = Rows.checked(statistic, keys)
+    together.add(np.arange(1), Partition.of([(np.zeros(len(keys), int), rows)], 1))
+    return together.stored(np.arange(1))[1][0], not list(together.opened())
+
+
+def test_a_version_1_group_joins_the_rest_after_one_update():
+    sketch = holding(["c", "a"], **vars(OPTIONS))
+    sketch._sampler.keys = sketch._sampler.keys[::-1]
+    data, in_bulk = with_one_more(version_1(sketch), "card", pa.array(["b"]))
+    assert not in_bulk
+    expected = holding(list("abcd"), **vars(OPTIONS)).to_bytes()
+    assert with_one_more(data, "card", pa.array(["a", "d"])) == (expected, True)
+
+
+@pytest.mark.parametrize("stored", [None, "RSQL", 7, b"", b"RSQL"])
+def test_a_value_that_is_no_sketch(stored):
+    with pytest.raises(rs.FormatError):
+        with_one_more(stored, "card", pa.array([1]))
+
+
+@pytest.mark.parametrize("kind", ["clustered", "hashed", "text", "blob"])
+def test_a_forged_blob_fares_as_it_does_alone(kind):
+    coins, outcomes, more = random.Random(kind), set(), KEYS[kind](np.array([4, 77]))
+    sound = [
+        (name, holding(KEYS[kind](np.arange(n)), weight, name, **vars(OPTIONS)).to_bytes())
+        for n in (1, 4, 30)
+        for name, weight in [("card", None), ("sum", np.arange(n) ** 3 + 1), ("sqrt", 0.5)]
+    ]
+    for _ in range(ROUNDS):
+        name, data = coins.choice(sound)
+        forged = data[:32] + mutated(data[32:-4], coins, 40)
+        forged = sealed(forged) if coins.random() < 0.9 else forged + data[-4:]
+        try:
+            sampler = blob.decode(forged)
+            sampler.add(Rows.checked(sampler.statistic, more))
+        except rs.Error as error:
+            with pytest.raises(type(error)):
+                with_one_more(forged, name, more)
+            outcomes.add("refused")
+        else:
+            found, in_bulk = with_one_more(forged, name, more)
+            assert found == blob.encode(sampler)
+            outcomes.add(in_bulk)
+    assert {"refused", True} <= outcomes
+
+
+def test_texts_that_part_late_do_not_exhaust_the_stack():
+    keys = pa.array(["a" * (7 * n) + "b" for n in range(1000)] + ["a" * 10**6] * 3)
+    empty = rs.Sketch(**vars(OPTIONS)).to_bytes()
+    assert with_one_more(empty, "card", keys) == (holding(keys, **vars(OPTIONS)).to_bytes(), True)
+
+
+@pytest.mark.parametrize("bad", [-1, 3, 2**40, -(2**63)])
+def test_bad_offsets_are_refused(bad):
+    offsets = np.arange(11)
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(bytes(10))]
+    rows = Rows(Statistic("card"), pa.Array.from_buffers(pa.large_binary(), 10, buffers), None)
+    offsets[5] = bad
+    with pytest.raises(rs.InputError, match="bad offsets"):
+        Partition.of([(np.zeros(10, int), rows)], 1)
+
+
+@pytest.mark.parametrize("span", [(0, 4), (2, 1), (-1, 1)])
+def test_a_span_outside_the_rows_is_refused(span):
+    entries, header = kernels.Entries(np.arange(3), None, None), bytes(24)
+    with pytest.raises(ValueError, match="do not agree"):
+        kernels.packed(entries, np.array([span]), np.ones(1), header, pa.int64())
+    with pytest.raises(ValueError, match="do not agree"):
+        kernels.merged(entries, np.array([0, 3]), entries, np.array([span]), pa.int64())
