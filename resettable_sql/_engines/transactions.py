@@ -31,10 +31,6 @@ class Transactions(Protocol):
         opened and left open if the connection does that for an INSERT.
         """
 
-    def new(self) -> AbstractContextManager[None]:
-        """`atomic` for a caller who knows that none is open, which can be slow to ask."""
-        return self.atomic()
-
     def fail(self) -> None:
         """Leave an open transaction as a failed statement would."""
         return

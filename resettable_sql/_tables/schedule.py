@@ -129,7 +129,7 @@ def _fold_for_read(engine: Engine, view: View) -> None:
                 with transactions.recoverable():
                     fold(engine, view, in_user_transaction=True)
         elif state == State.PENDING:
-            with transactions.new():
+            with transactions.atomic():
                 fold(engine, view, in_user_transaction=False)
         else:
             _catch_up(engine, view, in_user_transaction=False, wait=False)

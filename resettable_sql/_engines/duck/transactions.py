@@ -3,7 +3,7 @@
 import secrets
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 
 import duckdb
 
@@ -54,15 +54,10 @@ class DuckTransactions(Transactions):
         except duckdb.TransactionException:
             self._unrestored.append(setting)
 
-    def atomic(self, user_write: bool = False) -> AbstractContextManager[None]:
-        # The router has just asked, if this is for a write of the user's.
-        return self._atomic(nested=self.began if user_write else self.is_open())
-
-    def new(self) -> AbstractContextManager[None]:
-        return self._atomic(nested=False)
-
     @contextmanager
-    def _atomic(self, nested: bool) -> Iterator[None]:
+    def atomic(self, user_write: bool = False) -> Iterator[None]:
+        # For a write of the user's, the router has just asked.
+        nested = self.began if user_write else self.is_open()
         was_atomic = self._is_atomic
         try:
             if not nested:
