@@ -14,7 +14,6 @@ from resettable_sql._engines.duck import matcher, reading, session
 from resettable_sql._engines.duck.streams import DuckStreams
 from resettable_sql._engines.duck.upserts import KeyedUpsert
 from resettable_sql._engines.lite.matcher import LiteMatcher
-from resettable_sql._sketch.batch import Rows
 from resettable_sql._sketch.sampler import Sampler
 from resettable_sql._tables import folding
 
@@ -40,7 +39,6 @@ def on_a_table(rows):
     with with_table(rows) as con:
         build, chunks = running(con, view_on("t", "sqrt")), session.DuckSession.chunks
         yield "a first rate from a floor", build, 21, never(Sampler, "_head_start", 0)
-        yield "even weights draw alike", build, 21, patch.object(Rows, "levelled", lambda r: r)
         copying = patch.object(session.DuckSession, "chunks", partialmethod(chunks, once=True))
         yield "tables are read through relations", build, 21, copying
         delete = each_time(con, "INSERT INTO t VALUES ({}, 1, 0)", "DELETE FROM t WHERE k >= 1e12")

@@ -61,9 +61,8 @@ class LiteSurface(Surface):
         self, table: str, column: str, row: int, /, *, readonly: bool = False, name: str = "main"
     ) -> "sqlite3.Blob | _ReadOnlyBlob":
         """No trigger sees a write through a BLOB handle, so a view's column can only be read."""
-        view = (
-            None if readonly else self._guarded(self._view_reading, Name(name, "", table), column)
-        )
+        place = Name(name, "", table)
+        view = None if readonly else self._guarded(self._view_reading, place, column)
         readonly = readonly or view is not None
         blob = self._guarded(self._raw.blobopen, table, column, row, readonly=readonly, name=name)
         return _ReadOnlyBlob(blob, view, column) if view else blob
@@ -71,15 +70,12 @@ class LiteSurface(Surface):
     def _view_reading(self, table: Name, column: str) -> View | None:
         if not all(isinstance(part, str) for part in (*table, column)):
             return None  # the engine refuses it
-        engine, watcher = self._router.engine, self._router.watcher
+        session, watcher = self._router.engine.session, self._router.watcher
         watcher.verify()
         # A generated column may be computed from this one.
         generated = "SELECT name FROM pragma_table_xinfo($name, $database) WHERE hidden"
         for view in watcher.watchlist.catalog.views_on(table):
-            changed = [
-                column,
-                *(name for (name,) in engine.session.rows(generated, table._asdict())),
-            ]
+            changed = [column, *(name for (name,) in session.rows(generated, table._asdict()))]
             if set(map(fold_case, changed)) & set(map(fold_case, view.definition.columns)):
                 return view
         return None

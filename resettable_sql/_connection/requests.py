@@ -58,12 +58,9 @@ def read_request(engine: Engine, watchlist: Watchlist, sql: str) -> Request:
         kind = Kind.PLAIN
     elif (parts := list(split_script(sql, engine.sql.name))) == [statement]:
         kind = _kind_of(engine, statement, words, mentions)
-    elif not must_split and all(
-        read_request(engine, watchlist, part.text).kind is Kind.PLAIN for part in parts
-    ):
-        kind = Kind.PLAIN
     else:
-        kind = Kind.SCRIPT
+        kinds = (read_request(engine, watchlist, part.text).kind for part in parts)
+        kind = Kind.SCRIPT if must_split or any(k is not Kind.PLAIN for k in kinds) else Kind.PLAIN
     needs_catalog = kind in (Kind.CHANGE, Kind.COMMAND)
     if engine.schema.is_shared and kind in (Kind.PLAIN, Kind.QUERY, Kind.APPEND):
         # Another process may have created a view, which a removal or a read must not pass by.

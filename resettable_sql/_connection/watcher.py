@@ -29,7 +29,7 @@ class Watcher:
 
     def refresh(self) -> None:
         """Catch up with this process, which needs no query unless something has changed."""
-        if self._time is not self._engine.schema.clock.now:
+        if self.is_stale:
             # An aborted transaction cannot be read, and must still get its ROLLBACK.
             with suppress(self._engine.session.Error), self._engine.transactions.paused():
                 self.reload()

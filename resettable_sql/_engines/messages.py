@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from .._sql.lexer import literal
 from ..errors import Error, FormatError, InputError, StatementError
 
 # SQLite before 3.46 has room for about 100 unfinished parts of a statement.
@@ -23,6 +24,12 @@ def tagged(error: Error) -> Error:
 def tagged_text(error: Error) -> str:
     """The text for a trigger or a view to fail with."""
     return f"{type(error).__name__}: {_TAG}{error}"
+
+
+def failing(error: Error, dialect: str) -> str:
+    """SQL that raises it. SQLite has no error(), but a bad JSON path fails with its own text."""
+    text = literal(tagged_text(error))
+    return f"json_extract('{{}}', {text})" if dialect == "sqlite" else f"error({text})"
 
 
 def recovered(text: str) -> Error | None:

@@ -23,6 +23,7 @@ Chunks = Generator[Chunk, None, None]
 Steps = dict[tuple[str, int, int, Counter], Counter]
 # The column that numbers the rows given to a Matcher.
 ROW = "_rs_row"
+ROW_IDS = ("rowid", "_rowid_", "oid")
 
 
 class Name(NamedTuple):
@@ -123,6 +124,9 @@ class Projection:
     @property
     def names(self) -> list[str]:
         return [*self.identities, *self.weighings]
+
+
+Views = Sequence[Projection]
 
 
 class Flow(NamedTuple):

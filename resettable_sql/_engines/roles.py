@@ -1,13 +1,13 @@
 """The parts that each engine supplies for triggers, expressions and streams."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol
 
 from .._sql.conditions import Test
 from .._sql.parameters import Parameters, Values
 from .._sql.statements import Statement, Write
-from .model import Flow, Name, Outcome, Projection, State
+from .model import Flow, Name, Outcome, Projection, State, Views
 from .session import Session
 
 
@@ -72,11 +72,7 @@ class Lifting(Protocol):
         """Whether a user's trigger writes to the table in a way that floods its logs."""
 
     def run(
-        self,
-        statement: Statement,
-        parameter_sets: Iterable[Parameters],
-        views: Sequence[Projection],
-        lifted: Sequence[Projection],
+        self, statement: Statement, sets: Iterable[Parameters], views: Views, lifted: Views
     ) -> Outcome | None:
         """Run a write to these views' tables, without the triggers of those in `lifted`.
 

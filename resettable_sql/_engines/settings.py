@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from .._sql.lexer import literal
 from ..errors import StatementError
-from .messages import tagged_text
+from .messages import failing
 
 CASE_SENSITIVE_LIKE = "case_sensitive_like"
 
@@ -26,8 +26,6 @@ def guarded(where: str, settings: Mapping[str, str], view: str) -> str:
             f"counts, and this session has another value. Run {verb} {name} = {literal(value)}, "
             "or create the view again."
         )
-        # SQLite has no error(), but a bad JSON path fails with its own text in the message.
-        fail = "json_extract('{}', " if name == CASE_SENSITIVE_LIKE else "error("
-        refusal = f"{fail}{literal(tagged_text(error))})"
+        refusal = failing(error, "sqlite" if verb == "PRAGMA" else "duckdb")
         refusals.append(f"WHEN {reading(name)} <> {literal(value)} THEN {refusal}")
     return f"CASE {' '.join(refusals)} ELSE ({where}) END" if settings else where

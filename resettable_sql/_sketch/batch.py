@@ -21,8 +21,6 @@ MAX_WEIGHT = 1e100
 WEIGHT_RULE = "A weight must be a number from 0 to 1e100. Filter out or correct such rows."
 # Up to this ratio of the largest to the mean, rows are drawn evenly and then rejected by weight.
 _EVEN_ENOUGH = 3
-# Up to this one, as some rows spread over the batch show it, none are rejected until later.
-_LEVEL_ENOUGH, _GLANCE = 2, 1024
 
 
 class Batch(Protocol):
@@ -104,16 +102,6 @@ class Rows:
             return self.size * float(self.statistic(np.ones(1))[0])
         return float(self._masses.sum())
 
-    def levelled(self) -> "Rows":
-        """The same rows, all with the largest's mass if a glance shows them to be nearly even."""
-        if self.weights is None:
-            return self
-        most = float(self.statistic(self.weights.max(keepdims=True))[0])
-        glance = self.statistic(self.weights[:: self.size // _GLANCE + 1])
-        if most > _LEVEL_ENOUGH * glance.mean():
-            return self
-        return _LevelRows(self.statistic, self.keys, self.weights, most)
-
     def floors(self) -> tuple[int, float]:
         """No more than the number of distinct keys, and than the statistic of these rows.
 
@@ -121,9 +109,8 @@ class Rows:
         """
         standing = one_per_bucket(self.keys, None if self.weights is None else self._masses)
         count = int(np.count_nonzero(standing))
-        return count, count * self.mass / self.size if self.weights is None else float(
-            standing.sum()
-        )
+        total = count * self.mass / self.size if self.weights is None else standing.sum()
+        return count, float(total)
 
     def grouped(self) -> "Rows":
         if not self.statistic.weighted and self.keys.type == pa.int64():
@@ -163,24 +150,6 @@ class Rows:
             return counts, counts * self.statistic(np.ones(1))
         gains, masses = sums_by_key(wanted, rows, [self.weights, self._masses])
         return gains, masses
-
-
-@dataclass(frozen=True, repr=False)
-class _LevelRows(Rows):
-    """With one mass for all rows, f need not be computed for each. More candidates are drawn."""
-
-    row_mass: float
-
-    @cached_property
-    def mass(self) -> float:
-        return self.size * self.row_mass
-
-    def candidates(self, rate: float, coins: Coins) -> Column:
-        return self.keys.take(self._any_rows(rate * self.mass, coins))
-
-    def totals(self, keys: Column) -> tuple[Floats, Floats]:
-        gains, counts = sums_by_key(*aligned(keys, self.keys), [self.weights, None])
-        return gains, counts * self.row_mass
 
 
 class _SortedKeys(Rows):

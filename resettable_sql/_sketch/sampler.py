@@ -82,7 +82,7 @@ class Sampler:
             size = self._chunk_size(rows.slice(start, _LOOKAHEAD))
             if rows.size - start < size * 1.25:
                 size = rows.size - start
-            self.add_batch(rows.slice(start, size).levelled())
+            self.add_batch(rows.slice(start, size))
             start += size
 
     def _head_start(self, rows: Rows) -> int:

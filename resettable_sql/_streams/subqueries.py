@@ -7,6 +7,7 @@ belongs to.
 from collections.abc import Sequence
 
 from .._engines.engine import Engine
+from .._engines.model import ROW_IDS
 from .._sql import conditions, lexer
 from .._sql.conditions import Condition, Existence, Junction, Link, Membership, Plain
 from .._sql.expressions import (
@@ -29,7 +30,6 @@ from ..errors import StatementError
 MAX_TESTS = 500
 # Within a subquery, SQLite counts a chain of ANDs twice towards that limit.
 _LONGEST_CHAIN = 100
-_ROW_NUMBERS = ("rowid", "_rowid_", "oid")
 _TAKE_MANY_ROWS = ("in", "any", "all", "some", "array")
 _INSEPARABLE = (
     "this subquery cannot run apart from the sample. Use key IN (SELECT ...), "
@@ -70,9 +70,8 @@ class Separator:
         return Junction("AND", (*own, self._existence(using, filters, links)))
 
     def _refusal(self, lexemes: Lexemes, reason: str) -> StatementError:
-        return StatementError(
-            f"A DELETE on the stream {self._name} cannot use {text_of(lexemes):.200}: {reason}."
-        )
+        part = f"{text_of(lexemes):.200}"
+        return StatementError(f"A DELETE on the stream {self._name} cannot use {part}: {reason}.")
 
     def _problem(self, query: str) -> str | None:
         if query not in self._problems:
@@ -196,7 +195,7 @@ class Separator:
             name = chain[1] if chain[0] == self._alias and len(chain) > 1 else chain[0]
             if name in self._columns:
                 found.add(name)
-            elif name == self._alias or name in _ROW_NUMBERS:
+            elif name == self._alias or name in ROW_IDS:
                 raise self._refusal(
                     lexemes, "a stream has no rows to number or read whole. Name a column"
                 )

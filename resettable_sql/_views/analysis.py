@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from .._engines.engine import Engine
-from .._engines.model import Name
+from .._engines.model import ROW_IDS, Name
 from .._functions import AGGREGATES, aggregate_name, new_sampler
 from .._sql import lexer
 from .._sql.conditions import unwrapped
@@ -15,7 +15,6 @@ from .catalog import Catalog
 from .definition import ALL_ROWS, Definition, Grouping, Measure, Output
 
 _KINDS = {aggregate_name(kind): kind for kind in AGGREGATES}
-_ROW_IDS = ("rowid", "_rowid_", "oid")
 _ON_READING = "Apply it when you read the view"
 
 
@@ -228,9 +227,8 @@ class _Analysis:
 
     def _group(self, lexemes: Lexemes, items: list[Output]) -> str:
         text = text_of(lexemes)
-        if any(
-            keys_at(lexemes, 0, *form) for form in (("rollup", "("), ("cube", "("), ("grouping",))
-        ):
+        forms = ("rollup", "("), ("cube", "("), ("grouping",)
+        if any(keys_at(lexemes, 0, *form) for form in forms):
             raise self._refusal(f"GROUP BY {text}", "create one view for each grouping")
         named = None
         if text.isdecimal():
@@ -293,7 +291,7 @@ class _Analysis:
             return set()
         if any(lexer.opens_query(lexemes, position) for position in range(len(lexemes))):
             reason: str | None = "it holds a subquery, and a view follows one table only"
-        elif names.intersection(_ROW_IDS) - set(self._columns):
+        elif names.intersection(ROW_IDS) - set(self._columns):
             reason = "row ids can change without a write. Use a column"
         elif any(
             keys_at(lexemes, i, "columns", "(") or t.key == "#" for i, t in enumerate(lexemes)

@@ -4,7 +4,6 @@ Otherwise a reader could retry a step until its noise is to their liking. See do
 """
 
 import warnings
-from collections import defaultdict
 from functools import partial
 
 from .._engines.engine import Engine
@@ -49,11 +48,8 @@ class ShownReleases:
 
 def _resume_counters(engine: Engine, shown: Steps) -> None:
     """Move each stored counter that went back to the furthest point that was shown."""
-    groups_of = defaultdict(set)
-    for view_id, group_id, _, _ in shown:
-        groups_of[view_id].add(group_id)
     for view in Catalog.read(engine).views:
-        for ids in batched(sorted(groups_of[view.id])):
+        for ids in batched(sorted({group for owner, group, *_ in shown if owner == view.id})):
             # After a commit there is nothing to do, and so no reason to wait for other writers.
             if any(group.changed for group in _resumed(engine, view, ids_test(ids), shown).members):
                 engine.transactions.run(partial(_resume, engine, view, ids_test(ids), shown))

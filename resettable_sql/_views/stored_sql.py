@@ -22,11 +22,7 @@ _LISTING_COLUMNS = {
     "epsilon": "DOUBLE",
     "state": "TEXT",
 }
-_SHOWN_FIGURES = {
-    "estimate": "robust_estimate",
-    "lower": "robust_lower_bound",
-    "upper": "robust_upper_bound",
-}
+_SHOWN_FIGURES = {"estimate": "estimate", "lower": "lower_bound", "upper": "upper_bound"}
 # SQLite joins at most 500 SELECTs at one level.
 _UNION_WIDTH = 100
 
@@ -69,7 +65,7 @@ def fresh_estimates_query(engine: Engine, view: View) -> str:
     rows += f" FROM {engine.capture.source_rows(view)} AS _rs_t"
     if names := view.group_names:
         rows += f" GROUP BY {engine.sql.grouping([f'_rs_t.{name}' for name in names])}"
-    items = _estimate_items(engine, view, "{function}(_rs_s{i})", "1 = 0")
+    items = _estimate_items(engine, view, "robust_{function}(_rs_s{i})", "1 = 0")
     return f"SELECT {', '.join(items)} FROM ({rows})"
 
 

@@ -174,3 +174,13 @@ def test_a_setting_that_does_not_bear_on_a_view_may_change(duck):
     duck("INSERT INTO s FROM t; INSERT INTO s FROM t; DELETE FROM t WHERE rowid IN (0, 3)")
     assert dict(duck(by_group.format("v"))) == {"x": 2, "X": 1}
     assert dict(duck(by_group.format("u"))) == {"x": 3, "X": 2}
+
+
+def test_a_view_with_like_works_in_an_untrusted_schema(lite):
+    lite("CREATE TABLE t (k TEXT); PRAGMA trusted_schema = OFF")
+    lite("CREATE MATERIALIZED VIEW v AS SELECT robust_card_sketch(k) AS s FROM t WHERE k LIKE 'a%'")
+    lite("INSERT INTO t VALUES ('a'), ('A'), ('b')")
+    assert lite.value("SELECT s_estimate FROM v_estimates") == 2
+    lite("INSERT INTO t VALUES ('AB'); PRAGMA case_sensitive_like = ON; PRAGMA trusted_schema = ON")
+    with pytest.raises(sqlite3.OperationalError):
+        lite.raw("SELECT robust_estimate(s) FROM v")

@@ -83,11 +83,3 @@ def test_floors_are_below_the_truth_and_near_it(kind):
         assert total == pytest.approx(count * (1e-9 if given is not None else 1))
         assert count <= COUNT
         assert count > 0.9 * COUNT or kind == "alike at both ends"
-
-
-def test_a_heavy_row_that_the_glance_misses_is_not_levelled():
-    weights = np.ones(100_000)
-    rows = Rows(Statistic("sum"), pa.array(np.arange(100_000)), weights)
-    assert rows.levelled() is not rows
-    weights[1] = 1e9
-    assert rows.levelled() is rows

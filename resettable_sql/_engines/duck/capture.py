@@ -1,6 +1,6 @@
 """Statement triggers that fill a view's change log on DuckDB."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import duckdb
@@ -8,8 +8,8 @@ import duckdb
 from ..._sketch.batch import MAX_WEIGHT, WEIGHT_RULE
 from ..._sql.lexer import literal
 from ...errors import InputError, StatementError
-from ..messages import tagged_text
-from ..model import Change, Projection, Row, State
+from ..messages import failing, tagged_text
+from ..model import Change, Projection, Row, State, Views
 from ..roles import Capture
 from .dialect import SQL
 from .schema import DuckSchema
@@ -144,7 +144,7 @@ class DuckCapture(Capture):
         return self._session.rows("SELECT current_database()") != [(view.source.database,)]
 
     @contextmanager
-    def on_path(self, views: Sequence[Projection]) -> Iterator[None]:
+    def on_path(self, views: Views) -> Iterator[None]:
         places = {SQL.qualified(view.log.beside("")) for view in views if self.needs_path(view)}
         if not places:
             yield
@@ -167,7 +167,7 @@ class DuckCapture(Capture):
         finally:
             self._transactions.restore_later(f"SET search_path = {literal(path)}")
 
-    def log(self, views: Sequence[Projection], change: Change, relation: str) -> None:
+    def log(self, views: Views, change: Change, relation: str) -> None:
         for view in views:
             log = SQL.qualified(view.log)
             self._session.rows(f"INSERT INTO {log} {self._logged(view, change, relation)}")
@@ -180,16 +180,14 @@ def _triggers_of(view: Projection) -> str:
 def _unshadowed(view: Projection) -> str:
     """A stored view would read a temporary table that has its source's name."""
     name = view.source.name
-    refusal = StatementError(
-        f"A temporary table hides {name}, the source of {view.name.name}. Drop or rename it."
-    )
+    hidden = f"A temporary table hides {name}, the source of {view.name.name}. Drop or rename it."
     hiding = " UNION ALL ".join(
         f"SELECT 1 FROM duckdb_{kind}s() "
         f"WHERE database_name = 'temp' AND lower({kind}_name) = lower({literal(name)})"
         for kind in ("table", "view")
     )
-    verdict = f"CASE WHEN count(*) > 0 THEN error({literal(tagged_text(refusal))}) ELSE true END"
-    return f"(SELECT {verdict} FROM ({hiding}))"
+    refusal = failing(StatementError(hidden), SQL.name)
+    return f"(SELECT CASE WHEN count(*) > 0 THEN {refusal} ELSE true END FROM ({hiding}))"
 
 
 def _old_storage(database: str) -> StatementError:

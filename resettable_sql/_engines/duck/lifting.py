@@ -7,7 +7,7 @@ from functools import partial
 from ..._sql.lexer import word_for, words_in
 from ..._sql.parameters import Parameters, used_by, with_named_parameters
 from ..._sql.statements import Statement, Write
-from ..model import Change, Name, Outcome, Projection, marking
+from ..model import Change, Name, Outcome, Views, marking
 from ..roles import Lifting
 from .capture import ROW_TRIGGERS, DuckCapture
 from .dialect import SQL
@@ -41,29 +41,22 @@ class DuckLifting(Lifting):
         return any(word_for(table.name) in words_in(body) for body in bodies)
 
     def run(
-        self,
-        statement: Statement,
-        parameter_sets: Iterable[Parameters],
-        views: Sequence[Projection],
-        lifted: Sequence[Projection],
+        self, statement: Statement, sets: Iterable[Parameters], views: Views, lifted: Views
     ) -> Outcome | None:
         if lifted:
             self._schema.check_syntax(statement.text)
             with self._capture.on_path(views):
-                work = partial(self._run_without_triggers, statement, list(parameter_sets), lifted)
+                work = partial(self._run_without_triggers, statement, list(sets), lifted)
                 return self._transactions.run(work)
         # execute() commits a query that holds a write only once its rows are read.
         is_query = all(write.nested for write in statement.writes)
         if is_query or any(map(self._capture.needs_path, views)):
             with self._capture.on_path(views):
-                return self._session.run_to_end(statement, list(parameter_sets))
+                return self._session.run_to_end(statement, list(sets))
         return None
 
     def _run_without_triggers(
-        self,
-        statement: Statement,
-        parameter_sets: Sequence[Parameters],
-        lifted: Sequence[Projection],
+        self, statement: Statement, sets: Sequence[Parameters], lifted: Views
     ) -> Outcome:
         # The others have missed writes, so they stay without triggers until they are repaired.
         views = [view for view in lifted if self._capture.intact(view)]
@@ -72,7 +65,7 @@ class DuckLifting(Lifting):
         table, *others = {view.source for view in lifted}
         if upsert := None if others else KeyedUpsert.of(self._schema, statement, table):
             outcome = Outcome(0)
-            for parameters in parameter_sets:
+            for parameters in sets:
                 named, values = with_named_parameters(statement, parameters)
                 with upsert.staged(named, values) as (rest, touched):
                     self._capture.log(views, Change.REMOVED, touched)
@@ -80,7 +73,7 @@ class DuckLifting(Lifting):
                     self._capture.log(views, Change.UPDATED, touched)
                 outcome = replace(last, rowcount=max(outcome.rowcount, 0) + last.rowcount)
         else:
-            outcome = self._session.run_to_end(statement, parameter_sets)
+            outcome = self._session.run_to_end(statement, sets)
         for view in views:
             if not upsert:
                 self._capture.check_rows(view)

@@ -101,13 +101,9 @@ class DuckSchema(Schema):
         return [Name(database, "main", name) for (database,) in found]
 
     def dependencies(self) -> Iterable[tuple[str, str]]:
-        return self.session.rows(
-            """
-            SELECT view_name, sql FROM duckdb_views() WHERE NOT internal
-            UNION ALL SELECT table_name, sql FROM duckdb_triggers()
-                WHERE NOT starts_with(trigger_name, '_rs_')
-            """
-        )
+        views = "SELECT view_name, sql FROM duckdb_views() WHERE NOT internal"
+        triggers = "SELECT table_name, sql FROM duckdb_triggers() WHERE NOT trigger_name ^@ '_rs_'"
+        return self.session.rows(f"{views} UNION ALL {triggers}")
 
     def macros(self) -> Iterable[tuple[str, str]]:
         return self.session.rows(

@@ -96,12 +96,9 @@ class DuckSession(Session):
     def chunks(
         self, sql: str, numbers: int, values: Values | None = None, once: bool = False
     ) -> Chunks:
-        if not once:  # a relation copies less, but binds its query twice
-            relation = self.relation(sql, values)
-            return reading.read_chunks(self.raw, relation, relation.types, numbers)
-        call = partial(self.raw.execute, sql, used_by(sql, SQL.name, values))
-        types = [column[1] for column in call_from(self._caller, call).description or ()]
-        return reading.read_chunks(self.raw, self.raw, types, numbers)
+        if once:  # a relation copies less, but binds its query twice
+            call_from(self._caller, partial(self.raw.execute, sql, used_by(sql, SQL.name, values)))
+        return reading.read_chunks(self.raw, None if once else self.relation(sql, values), numbers)
 
     @contextmanager
     def uploaded(self, columns: dict[str, str], chunks: Sequence[Chunk]) -> Iterator[str]:

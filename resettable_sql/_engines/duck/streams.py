@@ -10,7 +10,7 @@ from ..._sql.lexer import Lexemes, closing, fold_case, keys_at, literal, word_fo
 from ..._sql.parameters import Parameters, Values, with_named_parameters
 from ..._sql.statements import Statement, Write
 from ...errors import StatementError
-from ..messages import tagged_text
+from ..messages import failing
 from ..model import Flow, Name
 from ..roles import Matcher, Streams, facade_message
 from .dialect import SQL
@@ -31,23 +31,17 @@ class DuckStreams(Streams):
         self._schema, self._session = schema, schema.session
 
     def create_facade(self, name: Name, shape: Name) -> None:
-        refusal = tagged_text(StatementError(facade_message(name)))
         # The outer join gives the filter a row to fail on. DuckDB refuses writes to any view.
-        self._schema.replace_view(
-            name,
-            f"SELECT _rs_s.* FROM (SELECT 1 WHERE error({literal(refusal)})) "
-            f"LEFT JOIN {SQL.local(shape)} AS _rs_s ON true",
-        )
+        row = f"(SELECT 1 WHERE {failing(StatementError(facade_message(name)), SQL.name)})"
+        rows = f"SELECT _rs_s.* FROM {row} LEFT JOIN {SQL.local(shape)} AS _rs_s ON true"
+        self._schema.replace_view(name, rows)
 
     @contextmanager
     def staging(self, shape: Name, columns_sql: str) -> Iterator[str]:
         name = f"{shape.name}_staging"
-        if self._needs_its_own_schema(shape):
-            table = SQL.qualified(shape.beside(name))
-            self._session.rows(f"CREATE TABLE {table} ({columns_sql})")
-        else:
-            table = f"temp.main.{name}"
-            self._session.rows(f"CREATE TEMP TABLE {table} ({columns_sql})")
+        is_local = self._needs_its_own_schema(shape)
+        table = SQL.qualified(shape.beside(name)) if is_local else f"temp.main.{name}"
+        self._session.rows(f"CREATE {'' if is_local else 'TEMP'} TABLE {table} ({columns_sql})")
         yield table
         # After a failure the rollback drops it.
         self._session.rows(f"DROP TABLE {table}")
@@ -158,14 +152,10 @@ def _file_sources(lexemes: Lexemes) -> Iterator[Lexemes]:
     """Calls of the readers that can take a pipe, and the names of pipes. Parquet needs a file."""
     for position, lexeme in enumerate(lexemes):
         before = lexemes[position - 1].key
-        if before not in ("from", "join", "using", ",") or lexeme.kind == "symbol":
+        if before not in ("from", "join", "using", ",") or (before == "," and not lexeme.key):
             continue
         if keys_at(lexemes, position + 1, "("):
             if lexeme.key.startswith("read_") and lexeme.key != "read_parquet":
                 yield lexemes[position : closing(lexemes, position + 1) + 1]
-        elif before != "," and lexeme.kind != "word" and _is_pipe(lexeme.value):
+        elif not lexeme.key and os.path.exists(lexeme.value) and Path(lexeme.value).is_fifo():
             yield [lexeme]
-
-
-def _is_pipe(path: str) -> bool:
-    return os.path.exists(path) and Path(path).is_fifo()

@@ -57,16 +57,12 @@ class DuckTransactions(Transactions):
     @contextmanager
     def atomic(self, user_write: bool = False) -> Iterator[None]:
         # For a write of the user's, the router has just asked.
-        nested = self.began if user_write else self.is_open()
-        was_atomic = self._is_atomic
+        nested, was_atomic = self.began if user_write else self.is_open(), self._is_atomic
         try:
             if not nested:
                 self._session.raw.begin()
-            try:
-                self._is_atomic = True
-                yield
-            finally:
-                self._is_atomic = was_atomic
+            self._is_atomic = True
+            yield
             if not nested:
                 # commit() would roll an aborted transaction back without a word.
                 self._transaction_id()
@@ -75,11 +71,13 @@ class DuckTransactions(Transactions):
             if nested:
                 self.fail()
             else:
+                self._is_atomic = False
                 with suppress(duckdb.Error):
                     self._session.raw.rollback()
                     self.note_boundary()
             raise
         finally:
+            self._is_atomic = was_atomic
             if not nested:
                 self.steps.clear()
         if not nested:

@@ -10,7 +10,7 @@ from ..._sketch.batch import MAX_WEIGHT, WEIGHT_RULE
 from ..._sql.lexer import find, fold_case, literal, scan
 from ...errors import InputError, StatementError
 from ..messages import tagged_text
-from ..model import Change, Name, Projection, State
+from ..model import ROW_IDS, Change, Name, Projection, State
 from ..roles import Capture
 from . import clocks
 from .dialect import SQL
@@ -23,7 +23,6 @@ _BAD_WEIGHTS = {
     f"{{}} > {MAX_WEIGHT}": "an infinite or too large weight",
 }
 _EXPRESSION_COLUMN = -2
-_ROWIDS = ("rowid", "_rowid_", "oid")
 # The table's alias in a trigger, where a table named new or old would hide the row.
 _ROW = "_rs_row"
 _COLUMNS = "pragma_table_xinfo($table, $database)"
@@ -80,14 +79,14 @@ class LiteCapture(Capture):
         log, source = SQL.local(view.log), SQL.local(view.source)
         rows = f"SELECT {', '.join(columns)} FROM {source} AS {_ROW} "
         rows += f"WHERE {where} AND ({view.where})"
-        return f"INSERT INTO {log} {clocks.in_schema(rows, change != Change.REMOVED)};"
+        return f"INSERT INTO {log} {clocks.in_schema(rows, True, change != Change.REMOVED)};"
 
     def _rowid(self, table: Name) -> str | None:
         """A name for the rowid that no column hides, or None if the table has no rowid."""
         place = {"table": table.name, "database": table.database}
         columns = self._session.rows(f"SELECT name FROM {_COLUMNS}", place)
         taken = {fold_case(name) for (name,) in columns}
-        if not (rowid := next((name for name in _ROWIDS if name not in taken), None)):
+        if not (rowid := next((name for name in ROW_IDS if name not in taken), None)):
             raise StatementError(f"The columns of {table.name} hide its rowid. Rename oid.")
         is_absent = self._schema.bind_error(f"SELECT {rowid} FROM {SQL.qualified(table)}")
         return None if is_absent else rowid

@@ -7,9 +7,9 @@ is a certain word. A column can hold that word, so such arguments are checked on
 import re
 from collections.abc import Iterator
 
-from ..._sql.lexer import Lexeme, Lexemes, closing, keys_at, literal, replaced, scan, split, text_of
+from ..._sql.lexer import Lexeme, Lexemes, closing, keys_at, replaced, scan, split, text_of
 from ...errors import InputError
-from ..messages import tagged_text
+from ..messages import failing
 
 # Each date function, with the places of its times. The arguments after those are modifiers.
 _TIMES = {"strftime": [1], "timediff": [0, 1]}
@@ -22,9 +22,9 @@ _REFUSAL = InputError(
     "A row gives a date function the word now, subsec, localtime or utc, "
     "so a view would depend on the clock or the time zone. Store the time itself."
 )
-# Only a trigger can RAISE, but a bad JSON path fails with its own text in the message.
-_FAILURE = f"json_extract('{{}}', {literal(tagged_text(_REFUSAL))})"
-_FAILURES = re.compile(r"json_extract\('\{\}', ('InputError: \[resettable-sql\] [^']*')\)")
+_FAILURE = failing(_REFUSAL, "sqlite")
+_ANY_FAILURE = r"json_extract\('\{\}', ('%s: \[resettable-sql\] (?:[^']|'')*')\)"
+_FAILURES, _MISMATCHES = (re.compile(_ANY_FAILURE % e) for e in ("InputError", "StatementError"))
 
 
 def tests(expression: str) -> Iterator[str]:
@@ -52,9 +52,10 @@ def is_guarded(expression: str) -> bool:
     return bool(_FAILURES.search(expression))
 
 
-def in_schema(sql: str, raising: bool = False) -> str:
-    """The same for a trigger or a view, where an untrusted schema may not call json_extract()."""
-    return _FAILURES.sub(r"RAISE(ABORT, \1)" if raising else "NULL", sql)
+def in_schema(sql: str, in_trigger: bool = False, checks_rows: bool = False) -> str:
+    """An untrusted schema may not call json_extract(), and only a trigger can RAISE."""
+    sql = _MISMATCHES.sub(r"RAISE(ABORT, \1)" if in_trigger else "abs(-1 << 63)", sql)
+    return _FAILURES.sub(r"RAISE(ABORT, \1)" if checks_rows else "NULL", sql)
 
 
 def _guarded(lexemes: Lexemes) -> Iterator[Lexeme]:

@@ -2,7 +2,7 @@
 
 import sqlite3
 from itertools import islice
-from typing import Any, Self
+from typing import Self
 
 
 class FinishedCursor:
@@ -30,6 +30,3 @@ class FinishedCursor:
     def fetchall(self) -> list[object]:
         self._cursor.fetchall()
         return list(self._rows)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._cursor, name)
