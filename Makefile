@@ -9,20 +9,22 @@ HEADERS = $$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("inclu
 # test-newest takes its interpreter from conda-forge, unless NEWEST_PYTHON names one.
 NEWEST_PYTHON ?= .venv-conda/bin/python
 NEWEST_VENV ?= .venv-newest
-NEWEST_TESTS := tests/connection tests/engines tests/sql tests/streams tests/tables tests/views
-TESTS ?= --ignore tests/spark
+NEWEST_TESTS := -m "not duckdb" tests/connection tests/engines tests/sql tests/streams tests/tables tests/views
+LONG_TESTS := tests/attacks tests/ecosystem tests/connection/test_faults.py
+TESTS ?= $(addprefix --ignore ,tests/spark $(LONG_TESTS))
 IS_NEW := import sqlite3, sys; python, lite = sys.version.split()[0], sqlite3.sqlite_version; \
 	found = f"Python {python} with SQLite {lite}"; \
 	new = sys.version_info >= (3, 13) and sqlite3.sqlite_version_info >= (3, 45); \
 	print(found) if new else sys.exit(f"{sys.executable} is {found}. This needs Python 3.13 and " \
 	"SQLite 3.45, or later. Name such an interpreter: make test-newest NEWEST_PYTHON=...")
 
-.PHONY: help install demo test test-newest test-spark lint bench wheel check-wheel
+.PHONY: help install demo test test-long test-newest test-spark lint bench wheel check-wheel
 
 help:
 	@echo "make install      put the package and the resettable-sql command in $(VENV)"
 	@echo "make demo         follow 336,776 real flights through deletes"
-	@echo "make test         run every test but Spark's"
+	@echo "make test         run the tests that take under five minutes together"
+	@echo "make test-long    run the attacks, the notebooks and the injected faults"
 	@echo "make test-newest  run the SQL tests on Python 3.13 with a current SQLite"
 	@echo "make test-spark   run Spark's tests, which need Java 17 or later"
 	@echo "make lint         check style, format and types"
@@ -37,6 +39,9 @@ demo: $(VENV)/.has-group-demo
 
 test: $(VENV)/.has-group-test
 	$(BIN)/python -m pytest -n auto --dist worksteal $(TESTS)
+
+test-long:
+	$(MAKE) test TESTS='$(LONG_TESTS)'
 
 # The environment is checked too, since it outlives a change of NEWEST_PYTHON.
 test-newest: $(filter .venv-conda/%,$(NEWEST_PYTHON))

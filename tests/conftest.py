@@ -3,6 +3,12 @@ from support import Database
 from tracking import KEYED, TABLE, VIEW
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "duck" in item.fixturenames or "duckdb" in item.name.partition("[")[2]:
+            item.add_marker("duckdb")
+
+
 @pytest.fixture(params=["duckdb", "sqlite"])
 def db(request, tmp_path):
     """A database file on each engine in turn."""
