@@ -66,6 +66,13 @@ def check_interval(con, statistic: str = "card") -> None:
         raise SystemExit(f"The exact answer {exact} is outside {lower} to {upper}.")
 
 
+def check_groups(con, exact_query: str) -> None:
+    exact = dict(con.execute(exact_query).fetchall())
+    bounds = con.execute("SELECT g, s_lower, s_upper FROM v_estimates").fetchall()
+    if len(bounds) != len(exact) or not all(low <= exact[g] <= high for g, low, high in bounds):
+        raise SystemExit("A group is missing, or its exact answer is outside its bounds.")
+
+
 @dataclass(frozen=True)
 class Result:
     work: str

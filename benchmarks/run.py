@@ -16,12 +16,14 @@ from statistics import median
 from unittest.mock import patch
 
 import datasketches
+import numpy as np
 from measuring import (
     EXACT,
     KEYS,
     READ,
     SKETCHES,
     Result,
+    check_groups,
     check_interval,
     race,
     rows_query,
@@ -48,11 +50,16 @@ COUNTS = """
         ON CONFLICT DO UPDATE SET n = n + excluded.n
 """
 READ_COUNTS = "SELECT count(*) FROM counts WHERE n > 0"
+GROUPED_VIEW = (
+    "CREATE MATERIALIZED VIEW v AS SELECT {} g, robust_card_sketch(k) s FROM {} GROUP BY 1"
+)
+GROUPED_EXACT = "SELECT i % {} AS g, count(DISTINCT k) FROM t GROUP BY g"
+KEY_TYPES = {"integer": "BIGINT", "text": "TEXT"}
 
 
-def measured_by(script, rows):
+def measured_by(script, *arguments):
     """The figures that a script prints, from a process of its own."""
-    command = [sys.executable, Path(__file__).with_name(script), str(rows)]
+    command = [sys.executable, Path(__file__).with_name(script), *map(str, arguments)]
     return [float(figure) for figure in subprocess.check_output(command).split()]
 
 
@@ -164,16 +171,21 @@ def updating(rows):
 
 def groups(rows):
     """Many groups"""
-    sketch = "SELECT i % {} AS g, robust_card_sketch(k) AS s FROM t GROUP BY g"
-    for kind, count in itertools.product(("integer", "text"), (10, 200, 10_000)):
+    for kind in ("integer", "text"):
         with with_table(rows, kind) as con:
-            ours, exact = race(
-                running(con, f"CREATE MATERIALIZED VIEW v AS {sketch.format(count)}"),
-                running(con.raw, f"SELECT i % {count} AS g, count(DISTINCT k) FROM t GROUP BY g"),
-                rounds=3,
-                before=running(con, "DROP MATERIALIZED VIEW IF EXISTS v"),
-            )
-        yield Result(f"build {count:,} groups: card, {kind}", ours, "exact query", exact)
+            yield from _in_groups(con, rows, kind, kind)
+        with with_table(rows // 10, kind) as source, closing(rs.connect(engine="sqlite")) as con:
+            con.execute(f"CREATE TABLE t (k {KEY_TYPES[kind]}, w REAL, i INTEGER)")
+            con.executemany("INSERT INTO t VALUES (?, ?, ?)", source.execute("FROM t").fetchall())
+            yield from _in_groups(con, rows // 10, kind, f"{kind}, SQLite with a tenth of the rows")
+    for size in (rows, 10 * rows):
+        [ours], [exact] = (measured_by("grouped_load.py", size, way) for way in ("stream", "exact"))
+        yield Result(f"memory to feed 10,000 groups {size:,} rows", ours, "exact query", exact, "B")
+    dense = np.random.default_rng(0).choice(4_480_000, 65_536, replace=False)
+    for work, keys in (("3 integer keys", dense[:3]), ("65,536 dense integer keys", dense)):
+        sketch = rs.Sketch("card")
+        sketch.add(keys)
+        yield Result(f"BLOB of {work}", len(sketch.to_bytes()), "the keys", keys.nbytes, "B")
 
     def change_one(con):
         insert = "INSERT INTO t VALUES (-(random() * 1e15)::BIGINT, 1, 7)"
@@ -182,9 +194,50 @@ def groups(rows):
     # Each group has as many rows, so that only the number of groups differs.
     with with_table(rows) as many, with_table(rows // 1000) as few:
         for con, count in ((many, 10_000), (few, 10)):
-            con.execute(f"CREATE MATERIALIZED VIEW v AS {sketch.format(count)}")
+            con.execute(GROUPED_VIEW.format(f"i % {count}", "t"))
         ours, among_few = race(change_one(many), change_one(few), rounds=101)
     yield Result("change and read one group of 10,000", ours, "one group of 10", among_few)
+
+
+def _in_groups(con, rows, kind, label):
+    """Build a view, write across its groups, and erase a key from a stream."""
+    data = np.random.default_rng(0)
+    drop = running(con, "DROP MATERIALIZED VIEW IF EXISTS v")
+    for count in (10, 200, 10_000):
+        query = GROUPED_EXACT.format(count)
+        build = running(con, GROUPED_VIEW.format(f"i % {count}", "t"))
+        ours, exact = race(build, running(con.raw, query), rounds=3, before=drop)
+        yield Result(f"build {count:,} groups: card, {label}", ours, "exact query", exact)
+
+        def insert():
+            key = (
+                f"k + {data.integers(1, 1000)}"
+                if kind == "integer"
+                else f"k || {data.integers(99)}"
+            )
+            new = f"SELECT {key}, w, i * 37 FROM (SELECT * FROM t LIMIT 1000)"
+            running(con, f"INSERT INTO t {new}", "SELECT * FROM v_estimates")()
+
+        [ours] = race(insert, rounds=9)
+        check_groups(con, query)
+        work = f"insert 1,000 rows over {count:,} groups, then read all: {label}"
+        yield Result(work, ours, "exact query", exact)
+
+    drop()
+    count = min(100_000, rows // 100)
+    con.execute(f"CREATE STREAM feed (k {KEY_TYPES[kind]}, page INTEGER)")
+    con.execute(GROUPED_VIEW.format("page", "feed"))
+    con.execute(f"INSERT INTO feed SELECT k, i % {count} FROM t")
+    keys = con.execute("SELECT k FROM t LIMIT 3").fetchall()
+    left, query = iter(keys), GROUPED_EXACT.format(count)
+    ours, exact = race(
+        lambda: con.execute("DELETE FROM feed WHERE k = ?", next(left)),
+        running(con.raw, query),
+        rounds=len(keys),
+    )
+    con.executemany("DELETE FROM t WHERE k = ?", keys)
+    check_groups(con, query)
+    yield Result(f"erase one key from {count:,} groups: {label}", ours, "exact query", exact)
 
 
 def libraries(rows):

@@ -12,7 +12,9 @@ import resettable_sql as rs
 from resettable_sql._attacks import scenarios
 from resettable_sql._attacks.stream import StreamTarget
 from resettable_sql._engines.duck import reading
+from resettable_sql._engines.duck.session import DuckSession
 from resettable_sql._engines.lite import functions
+from resettable_sql._engines.lite.session import LiteSession
 from resettable_sql._sketch import sampler
 from resettable_sql._sketch.options import Options
 from resettable_sql._streams import resets, samples
@@ -127,7 +129,7 @@ def test_an_erasure_rewrites_exact_groups_that_change_and_all_sampled_ones(
     def steps():
         return {g: json.loads(d)["steps"] for g, d in db("SELECT g, robust_describe(n) FROM v")}
 
-    before, rewritten, session = steps(), [], type(db.con._engine.session)
+    before, rewritten, session = steps(), [], DuckSession if db.is_duck else LiteSession
     update = session.update_rows
     monkeypatch.setattr(
         session, "update_rows", lambda *a: rewritten.extend(a[3][0].to_pylist()) or update(*a)

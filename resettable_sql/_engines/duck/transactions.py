@@ -3,7 +3,7 @@
 import secrets
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 
 import duckdb
 
@@ -54,24 +54,15 @@ class DuckTransactions(Transactions):
         except duckdb.TransactionException:
             self._unrestored.append(setting)
 
-    def atomic(self, user_write: bool = False) -> AbstractContextManager[None]:
-        # The router has just asked, if this is for a write of the user's.
-        return self._atomic(nested=self.began if user_write else self.is_open())
-
-    def new(self) -> AbstractContextManager[None]:
-        return self._atomic(nested=False)
-
     @contextmanager
-    def _atomic(self, nested: bool) -> Iterator[None]:
-        was_atomic = self._is_atomic
+    def atomic(self, user_write: bool = False) -> Iterator[None]:
+        # For a write of the user's, the router has just asked.
+        nested, was_atomic = self.began if user_write else self.is_open(), self._is_atomic
         try:
             if not nested:
                 self._session.raw.begin()
-            try:
-                self._is_atomic = True
-                yield
-            finally:
-                self._is_atomic = was_atomic
+            self._is_atomic = True
+            yield
             if not nested:
                 # commit() would roll an aborted transaction back without a word.
                 self._transaction_id()
@@ -80,11 +71,13 @@ class DuckTransactions(Transactions):
             if nested:
                 self.fail()
             else:
+                self._is_atomic = False
                 with suppress(duckdb.Error):
                     self._session.raw.rollback()
                     self.note_boundary()
             raise
         finally:
+            self._is_atomic = was_atomic
             if not nested:
                 self.steps.clear()
         if not nested:

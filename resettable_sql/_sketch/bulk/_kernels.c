@@ -413,29 +413,36 @@ INLINE uint64_t all_ones(size_t width) {
     return UINT64_MAX >> (64 - 8 * width);
 }
 
-static uint8_t *write_numbers(uint8_t *out, const uint64_t *numbers, size_t count) {
+static uint8_t *write_numbers(uint8_t *restrict out, const uint64_t *numbers, size_t count) {
     uint64_t any = 1;
     for (size_t i = 0; i < count; i++)
         any |= numbers[i];
-    size_t wide = (bit_length(any) + 7) / 8, narrow = wide, best = count * wide;
+    size_t wide = (bit_length(any) + 7) / 8, narrow = wide, best = count * wide, escapes = 0;
     for (size_t width = wide - 1; width; width--) {
         size_t overflowing = 0;
-        for (size_t i = 0; i < count; i++)
-            overflowing += numbers[i] >= all_ones(width);
+        for (size_t i = 0; i < count; i++) /* a comparison that any vector unit can make */
+            overflowing += ((all_ones(width) - 1 - numbers[i]) | numbers[i]) >> 63;
         if (count * width + overflowing * wide < best)
-            narrow = width, best = count * width + overflowing * wide;
+            narrow = width, escapes = overflowing, best = count * width + escapes * wide;
         if (overflowing * wide >= best)
             break;
     }
     *out++ = (uint8_t)(wide << 4 | narrow);
-    uint64_t escape = all_ones(narrow);
-    for (size_t i = 0; i < count; i++, out += narrow)
-        store(out, least(numbers[i], escape), 8);
-    for (size_t i = 0; narrow < wide && i < count; i++) {
-        store(out, numbers[i], 8);
-        out += numbers[i] >= escape ? wide : 0;
+    uint8_t *overflow = out + count * narrow, *end = overflow + escapes * wide;
+    if (narrow == 1) {
+        for (size_t i = 0; i < count; i++)
+            out[i] = (uint8_t)least(numbers[i], 255);
+        for (const uint8_t *at = out; overflow < end; overflow += wide, at++) {
+            at = memchr(at, 255, out + count - at);
+            store(overflow, numbers[at - out], 8);
+        }
+    } else {
+        for (size_t i = 0; i < count; i++)
+            store(out + i * narrow, least(numbers[i], all_ones(narrow)), 8);
+        for (size_t i = 0; overflow < end; overflow += numbers[i++] >= all_ones(narrow) ? wide : 0)
+            store(overflow, numbers[i], 8);
     }
-    return out;
+    return end;
 }
 
 static uint8_t *write_integers(uint8_t *out, const uint64_t *keys, size_t count, uint64_t *scratch) {
@@ -547,22 +554,25 @@ INLINE uint64_t number_at(const uint8_t *at, const uint8_t *end, size_t width) {
     return end - at >= 8 ? load(at, 8) & all_ones(width) : load(at, width);
 }
 
-static bool read_numbers(Span *span, uint64_t *numbers, size_t count) {
+static bool read_numbers(Span *span, uint64_t *restrict numbers, size_t count) {
     const uint8_t *widths = take(span, 1), *end = span->end, *at;
     size_t narrow = widths ? *widths & 15 : 0, wide = widths ? *widths >> 4 : 0;
     if (!narrow || narrow > wide || wide > 8 || !(at = take(span, count * narrow)))
         return false;
-    const uint8_t *overflow = span->at;
-    for (size_t i = 0; i < count; i++, at += narrow) {
-        numbers[i] = number_at(at, end, narrow);
-        if (numbers[i] == all_ones(narrow) && narrow < wide) {
-            if ((size_t)(end - overflow) < wide)
+    for (size_t i = 0; i < count; i++)
+        numbers[i] = narrow == 1 ? at[i] : number_at(at + i * narrow, end, narrow);
+    for (size_t i = 0; narrow < wide && i < count; i++) {
+        if (narrow == 1) {
+            const uint8_t *escape = memchr(at + i, 255, count - i);
+            i = escape ? (size_t)(escape - at) : count - 1;
+        }
+        if (numbers[i] == all_ones(narrow)) {
+            const uint8_t *overflow = take(span, wide);
+            if (!overflow)
                 return false;
             numbers[i] = number_at(overflow, end, wide);
-            overflow += wide;
         }
     }
-    span->at = overflow;
     return true;
 }
 
