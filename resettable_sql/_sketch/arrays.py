@@ -1,6 +1,6 @@
 """The array types used throughout, and small conversions of them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -51,6 +51,37 @@ def gathered(
         yield pa.Table.from_batches(pending), False
 
 
+# Arrow's own conversions import pandas if it is installed, which takes longer than most sketches.
+
+
 def as_mask(booleans: Column) -> Mask:
-    mask: Mask = booleans.to_numpy(zero_copy_only=False)
-    return mask
+    """For a column without NULLs."""
+    bits = np.frombuffer(booleans.buffers()[1] or b"", np.uint8)[booleans.offset // 8 :]
+    skipped = booleans.offset % 8
+    return np.unpackbits(bits, count=skipped + len(booleans), bitorder="little")[skipped:].view(
+        bool
+    )
+
+
+def as_numpy(numbers: Column) -> NDArray[Any]:
+    """For a column without NULLs."""
+    found = numbers.type
+    kind = "f" if pa.types.is_floating(found) else "i" if pa.types.is_signed_integer(found) else "u"
+    return fixed_width_values(numbers, f"{kind}{found.byte_width}")
+
+
+def as_column(values: NDArray[Any], present: Mask | None = None) -> Column:
+    """Numbers or booleans, with NULLs where they are not `present`."""
+    data = _bits(values) if values.dtype == bool else pa.py_buffer(np.ascontiguousarray(values))
+    buffers = [None if present is None else _bits(present), data]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
+
+
+def as_blobs(values: Sequence[bytes]) -> Column:
+    offsets = np.fromiter(map(len, [b"", *values]), np.int64).cumsum()
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(values))]
+    return pa.Array.from_buffers(pa.large_binary(), len(values), buffers)
+
+
+def _bits(mask: Mask) -> pa.Buffer:
+    return pa.py_buffer(np.packbits(mask, bitorder="little"))

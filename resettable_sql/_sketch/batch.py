@@ -10,7 +10,7 @@ from pyarrow import types
 
 from ..errors import InputError
 from .alignment import aligned
-from .arrays import Column, Floats, Indices, Mask, as_mask
+from .arrays import Column, Floats, Indices, Mask, as_column, as_mask, as_numpy, fixed_width_values
 from .join.matching import distinct, one_per_bucket, sorted_distinct, sums_by_key
 from .keys import canonical, contiguous
 from .randomness import Coins
@@ -83,7 +83,8 @@ class Rows:
         values = values if statistic.weighted else None
         if kept is None:
             return cls(statistic, keys, values), None
-        return cls(statistic, keys.filter(kept), None if values is None else values[kept]), kept
+        values = None if values is None else values[kept]
+        return cls(statistic, keys.filter(as_column(kept)), values), kept
 
     def with_keys(self, keys: Column) -> "Rows":
         return Rows(self.statistic, keys, self.weights)
@@ -133,17 +134,20 @@ class Rows:
         return self
 
     def candidates(self, rate: float, coins: Coins) -> Column:
+        return self.keys.take(as_column(self._drawn_rows(rate, coins)))
+
+    def _drawn_rows(self, rate: float, coins: Coins) -> Indices:
         # Independent Poisson counts are a Poisson total spread in proportion, so only hits cost.
         if self.weights is None:
-            return self.keys.take(self._any_rows(rate * self.mass, coins))
+            return self._any_rows(rate * self.mass, coins)
         most = float(self._masses.max(initial=0.0))
         if most * self.size <= _EVEN_ENOUGH * self.mass:
             rows = self._any_rows(rate * most * self.size, coins)
-            return self.keys.take(rows[coins.random(len(rows)) * most < self._masses.take(rows)])
+            return rows.compress(coins.random(len(rows)) * most < self._masses.take(rows))
         points = np.sort(coins.random(coins.poisson(rate * self.mass)))
         edges = np.cumsum(self._masses)
         rows = edges.searchsorted(points * edges[-1], side="right")
-        return self.keys.take(np.minimum(rows, self.size - 1))
+        return np.asarray(np.minimum(rows, self.size - 1))
 
     def _any_rows(self, mean: float, coins: Coins) -> Indices:
         # In order, so that fetching them is quick. A batch is small enough for 32 bits.
@@ -169,7 +173,7 @@ class _SortedKeys(Rows):
     def totals(self, keys: Column) -> tuple[Floats, Floats]:
         if keys.type != self.keys.type or not self.size:
             return super().totals(keys)
-        wanted, rows = keys.to_numpy(), self.keys.to_numpy()
+        wanted, rows = as_numpy(keys), as_numpy(self.keys)
         counts = (rows.take(rows.searchsorted(wanted), mode="clip") == wanted).astype(np.float64)
         return counts, counts
 
@@ -183,5 +187,5 @@ def weight_values(weights: Column) -> Floats:
     if not any(test(weights.type) for test in (*numeric, types.is_null)):
         raise InputError(f"Found weights of type {weights.type}. Cast them to a number.")
     floats = weights.cast(pa.float64(), safe=False)
-    values: Floats = (floats.fill_null(0.0) if floats.null_count else floats).to_numpy()
-    return values
+    values = fixed_width_values(floats, "f8")
+    return np.where(as_mask(floats.is_valid()), values, 0.0) if floats.null_count else values

@@ -13,7 +13,17 @@ from numpy.typing import NDArray
 from pyarrow import types
 
 from . import packing
-from .arrays import Column, ColumnType, Floats, as_mask, fixed_width_values, is_bytes, offsets_of
+from .arrays import (
+    Column,
+    ColumnType,
+    Floats,
+    as_column,
+    as_mask,
+    as_numpy,
+    fixed_width_values,
+    is_bytes,
+    offsets_of,
+)
 from .keys import MAX_TUPLE_DEPTH, MAX_TUPLE_MEMBERS, is_canonical
 from .packing import Cursor
 
@@ -35,7 +45,7 @@ def pack(keys: Column, amounts: Floats | None) -> tuple[bytes, int, bool]:
     writer.column(keys, relative)
     if amounts is not None:
         whole = amounts.max(initial=0) <= _MOST_WHOLE and (amounts == np.floor(amounts)).all()
-        writer.column(pa.array(amounts.astype(np.int64) if whole else amounts))
+        writer.column(as_column(amounts.astype(np.int64) if whole else amounts))
     data = b"".join(writer.parts)
     return data, max(writer.opened, len(data)), relative
 
@@ -56,7 +66,7 @@ def unpack(
         column = reader.column(rows)
         if column.null_count or column.type not in (pa.int64(), pa.float64()):
             raise ValueError("amounts")
-        amounts = column.to_numpy().astype(np.float64, copy=False)
+        amounts = as_numpy(column).astype(np.float64, copy=False)
     if reader.cursor.left or size != max(reader.opened, len(data)):
         raise ValueError("size")
     return keys, amounts
@@ -148,7 +158,7 @@ class _Reader:
         values = self._values(found, count, bool(form & _RELATIVE))
         if present is None:
             return values
-        return values.take(pa.array(present.cumsum(dtype=np.int32) - 1, mask=~present))
+        return values.take(as_column(present.cumsum(dtype=np.int32) - 1, present))
 
     def _present(self, rows: int, form: int) -> NDArray[np.bool_] | None:
         if not form & _HAS_NULLS:
@@ -165,7 +175,7 @@ class _Reader:
         for _ in range(width):
             names.append(str(self.cursor.take(*self.cursor.fields("<I")), "utf-8"))
             members.append(self.column(rows, depth + 1))
-        missing = None if present is None else pa.array(~present)
+        missing = None if present is None else as_column(~present)
         return pa.StructArray.from_arrays(members, names, mask=missing)
 
     def _values(self, found: ColumnType, count: int, relative: bool) -> Column:

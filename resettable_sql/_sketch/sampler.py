@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from ..errors import FormatError, InputError
 from .alignment import NO_KEYS, aligned
-from .arrays import Column, Floats, Indices, Mask, is_bytes
+from .arrays import Column, Floats, Indices, Mask, as_column, as_numpy, is_bytes
 from .batch import Batch, Rows
 from .counters import Counter
 from .envelope import refuse_sketches
@@ -181,7 +181,7 @@ class Sampler:
         self._take(np.flatnonzero(kept))
 
     def _take(self, positions: Indices) -> None:
-        self.keys, self.amounts = self.keys.take(positions), self.amounts[positions]
+        self.keys, self.amounts = self.keys.take(as_column(positions)), self.amounts[positions]
 
     def _merge_exact(self, rows: Rows) -> None:
         held, keys = aligned(self.keys, rows.keys)
@@ -192,7 +192,7 @@ class Sampler:
         self._sort()
         if merged.size <= self.options.capacity:
             if is_bytes(self.keys.type):  # so that the BLOB can leave out what neighbours share
-                self._take(pc.sort_indices(self.keys).to_numpy())
+                self._take(as_numpy(pc.sort_indices(self.keys)))
             self._settle()
         else:
             coins = self._coins()
@@ -224,9 +224,9 @@ class Sampler:
         stayed, born = np.flatnonzero(kept), old + np.flatnonzero(due)
         if keys.type == pa.int64() and self.statistic.weighted:
             # Leaves `_sort` two runs to merge. Ties are alike until their ages are drawn.
-            born = born[np.argsort(keys.to_numpy()[born])]
+            born = born[np.argsort(as_numpy(keys)[born])]
         ages = self.amounts[stayed] + (gains[stayed] if self.statistic.weighted else 0.0)
-        self.keys = keys.take(np.concatenate([stayed, born]))
+        self.keys = keys.take(as_column(np.concatenate([stayed, born])))
         self.amounts = np.concatenate([ages, self._birth_ages(gains[born], coins)])
         self._sort(in_order=len(stayed))
 
@@ -235,12 +235,12 @@ class Sampler:
         if self.keys.type != pa.int64():
             return
         if self.statistic.weighted:
-            self._take(np.argsort(self.keys.to_numpy(), kind="stable"))
+            self._take(np.argsort(as_numpy(self.keys), kind="stable"))
         else:  # the amounts are all alike
-            keys = self.keys.to_numpy().copy()
+            keys = as_numpy(self.keys).copy()
             keys[in_order:].sort()
             keys.sort(kind="stable")  # a merge of the two runs
-            self.keys = pa.array(keys)
+            self.keys = as_column(keys)
 
     def _thin(self, rate: float, coins: Coins) -> None:
         if rate < MIN_RATE:

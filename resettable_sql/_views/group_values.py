@@ -6,11 +6,12 @@ import numpy as np
 import pyarrow as pa
 
 from .._sketch.alignment import NO_KEYS, aligned
-from .._sketch.arrays import Column, Indices, fixed_width_values
+from .._sketch.arrays import Column, Indices, as_column, fixed_width_values
 from .._sketch.join.matching import distinct, identify
 from .._sketch.keys import tuples
 
 _TABLED_TYPES = (pa.int64(), pa.date32())
+_FIRST_ROWS = 1 << 16
 _UNKNOWN = 2**32 - 1
 
 
@@ -22,17 +23,20 @@ class GroupValues:
         self._known = pa.concat_arrays(aligned(self._known, values))
 
     def columns(self, groups: Indices) -> list[Column]:
-        return list(self._known.take(groups).flatten())
+        return list(self._known.take(as_column(groups)).flatten())
 
     def numbers(self, columns: Sequence[Column], look_up: Callable[[Column], None]) -> Indices:
         """Each row's group. `look_up` may `extend` by unknown ones, and the rest then join."""
         self._known, named = aligned(self._known, tuples(columns))
+        if not len(self._known) and len(named) > 2 * _FIRST_ROWS:
+            self._hashed(named[:_FIRST_ROWS], look_up)  # which may give the rest a table
+            self._known, named = aligned(self._known, named)
         numbers = self._tabled(named)
         if numbers is None:
             return self._hashed(named, look_up)
         if numbers.max() == _UNKNOWN:
             rest = np.flatnonzero(numbers == _UNKNOWN)
-            numbers[rest] = self._hashed(named.take(rest), look_up)
+            numbers[rest] = self._hashed(named.take(as_column(rest)), look_up)
         return numbers
 
     def _tabled(self, named: Column) -> Indices | None:
@@ -56,10 +60,10 @@ class GroupValues:
         named, codes = distinct(named)
         numbers, count = self._codes(named), len(self._known)
         if (numbers >= count).any():
-            look_up(named.filter(numbers >= count))
+            look_up(named.filter(as_column(numbers >= count)))
             if len(self._known) > count:
                 numbers = self._codes(named)
-            self.extend(named.filter(numbers >= len(self._known)))
+            self.extend(named.filter(as_column(numbers >= len(self._known))))
         return numbers.astype(np.uint32).take(codes)
 
     def _codes(self, named: Column) -> Indices:

@@ -3,11 +3,10 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pyarrow as pa
 
 from .._engines.engine import Engine
 from .._engines.model import Chunk
-from .._sketch.arrays import Column, Indices, Mask
+from .._sketch.arrays import Column, Indices, Mask, as_blobs, as_column
 from .._sketch.batch import Rows, weight_values
 from .._sketch.bulk.bank import Bank
 from .._sketch.bulk.partition import Partition, order_by_group
@@ -18,6 +17,8 @@ from .group_values import GroupValues
 
 FIGURES = ("estimate", "lower", "upper", "epsilon")
 _IDS_PER_QUERY = 1000
+# Beyond this many groups, and one in this many, a scan of columns is quicker than the index.
+_FEW_IDS = 64
 _NEW = 0  # the id of a group that is not stored yet
 
 
@@ -91,11 +92,15 @@ class Groups:
 
     def load_ids(self, ids: Sequence[int]) -> None:
         """Load stored groups in this order, but not their values, so no rows can be added."""
-        if len(ids) > 1 and max(ids) - min(ids) < 2 * len(ids):
-            tests = [f"id BETWEEN {min(ids)} AND {max(ids)}"]
+        session, span = self._engine.session, max(ids, default=0) - min(ids, default=0)
+        if 0 < span < 2 * len(ids):
+            stored = list(self._stored(f"id BETWEEN {min(ids)} AND {max(ids)}"))
+        elif not session.uploads_by_row and len(ids) > _FEW_IDS + span / _FEW_IDS:
+            with session.uploaded({"id": "BIGINT"}, [[as_column(np.array(ids))]]) as wanted:
+                stored = list(self._stored(f"id IN (SELECT id FROM {wanted})"))
         else:
-            tests = list(map(ids_test, batched(ids)))
-        by_id = {row[0]: row for test in tests for row in self._stored(test)}
+            stored = [row for some in batched(ids) for row in self._stored(ids_test(some))]
+        by_id = {row[0]: row for row in stored}
         self._join(list(map(by_id.__getitem__, ids)))
 
     def _load(self, source: str) -> None:
@@ -107,7 +112,7 @@ class Groups:
             found = weight_values(column).astype(np.int64)
             # Under a default collation, a lookup can find groups that are already here.
             new = ~np.isin(found, self.ids)
-            self._values.extend(tuples(values).filter(new))
+            self._values.extend(tuples(values).filter(as_column(new)))
             ids += found[new].tolist()
         self.load_ids(ids)
 
@@ -155,7 +160,7 @@ class Groups:
         order, starts = order_by_group(numbers, len(self.ids))
         self._mark(present := np.flatnonzero(np.diff(starts)))
         for group in present.tolist():
-            rows = pa.array(order[starts[group] : starts[group + 1]])
+            rows = as_column(order[starts[group] : starts[group + 1]])
             yield group, [column.take(rows) for column in columns]
 
     def _mark(self, groups: Indices) -> None:
@@ -219,12 +224,12 @@ class Groups:
         delete_groups(self._engine, self._view, self.ids[gone & stored].tolist())
         if len(updated):
             session.update_rows(
-                self._view.state, columns, [pa.array(self.ids[updated]), *updated_rows]
+                self._view.state, columns, [as_column(self.ids[updated]), *updated_rows]
             )
         if len(new):
             [(first_id,)] = session.rows(f"SELECT coalesce(max(id), 0) + 1 FROM {self._table}")
             self.ids[new] = np.arange(first_id, first_id + len(new))
-            chunk = [pa.array(self.ids[new]), *(self._values.columns(new) if self._names else [])]
+            chunk = [as_column(self.ids[new]), *(self._values.columns(new) if self._names else [])]
             types = {"id": "BIGINT", **self._view.group_types, **columns}
             with session.uploaded(types, [chunk + new_rows]) as rows:
                 session.rows(f"INSERT INTO {self._table} SELECT * FROM {rows}")
@@ -233,5 +238,5 @@ class Groups:
         if not len(groups):
             return []
         stored = [bank.stored(groups) for bank in self.banks]
-        figures = [pa.array(each, mask=np.isnan(each)) for table, _ in stored for each in table.T]
-        return figures + [pa.array(blobs, pa.large_binary()) for _, blobs in stored]
+        figures = [as_column(each, ~np.isnan(each)) for table, _ in stored for each in table.T]
+        return figures + [as_blobs(blobs) for _, blobs in stored]

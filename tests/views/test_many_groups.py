@@ -1,6 +1,9 @@
 """A view's groups are updated together, and each remains a sketch of its own."""
 
 import json
+import subprocess
+import sys
+import textwrap
 from contextlib import closing, contextmanager
 from dataclasses import replace
 
@@ -120,7 +123,7 @@ def test_an_erasure_rewrites_exact_groups_that_change_and_all_sampled_ones(
     for module in (resets, samples):
         monkeypatch.setattr(module, "TOKENS_AT_ONCE", at_once)
     db(f"CREATE STREAM s (k {key_type}, g BIGINT)")
-    sketch = "robust_card_sketch(k, 'capacity=1024')"
+    sketch = "robust_card_sketch(k, 'capacity=1024, seed=1')"
     db(f"CREATE MATERIALIZED VIEW v AS SELECT g, {sketch} AS n FROM s GROUP BY g")
     db(f"INSERT INTO s SELECT i, i % 100 FROM {db.numbers(300)}")
     db(f"INSERT INTO s SELECT i, 100 + i % 2 FROM {db.numbers(4000, 1000)}")
@@ -152,3 +155,16 @@ def test_sqlite_is_handed_a_key_once_however_many_exact_groups_hold_it(lite):
     assert lite.con.raw.total_changes - before < 50
     lite("DELETE FROM s WHERE k = 3 OR k = g")
     assert lite.value("SELECT sum(n_estimate) FROM v_estimates") == 5000 - 500 - 9
+
+
+def test_building_a_view_does_not_wait_for_pandas_to_load():
+    script = """
+        import sys, resettable_sql as rs
+        con = rs.connect()
+        con.execute("CREATE TABLE t AS SELECT i, nullif(i % 9, 1) AS w FROM range(600000) AS r(i)")
+        sketches = "robust_card_sketch(i) AS a, robust_sum_sketch(i::TEXT, w) AS b"
+        con.execute(f"CREATE MATERIALIZED VIEW v AS SELECT {sketches} FROM t")
+        con.execute(f"CREATE MATERIALIZED VIEW u AS SELECT i % 50, {sketches} FROM t GROUP BY 1")
+        assert "pandas" not in sys.modules
+    """
+    subprocess.run([sys.executable, "-c", textwrap.dedent(script)], check=True)

@@ -25,6 +25,7 @@ from ..options import Options
 from ..release import Release
 from ..sampler import Sampler
 from ..statistics import Statistic
+from ..threads import on_all_cores
 from . import kernels
 from .kernels import Entries, spans_of, starts_of
 from .partition import Partition
@@ -105,7 +106,7 @@ class Bank:
             self.sampler(group).add(partition.rows_of(group))
 
         large = np.diff(partition.starts)[groups] >= _WORTH_A_THREAD
-        kernels.on_all_cores(add, groups[large].tolist())
+        on_all_cores(add, groups[large].tolist())
         for group in groups[~large].tolist():
             add(group)
 
@@ -129,7 +130,7 @@ class Bank:
             done[some] = fits = np.diff(starts) <= self._options.capacity
             self._pack(groups[some], entries, starts, fits, key_type)
 
-        kernels.on_all_cores(add, _sliced(np.flatnonzero(done), sizes))
+        on_all_cores(add, _sliced(np.flatnonzero(done), sizes))
         return groups.compress(~done)
 
     def reset(self, groups: Indices, matches: Sequence[Mask]) -> None:
@@ -164,7 +165,7 @@ class Bank:
             for key_type in kernels.KEY_TYPES
             for some in _sliced(np.flatnonzero(codes == TYPES.index(key_type)), claims["size"])
         ]
-        kernels.on_all_cores(lambda task: work(*task), tasks)
+        on_all_cores(lambda task: work(*task), tasks)
 
     def _unpacked(
         self, groups: Indices, claims: NDArray[Any], key_type: ColumnType

@@ -1,9 +1,7 @@
 """The C functions that work on many exact sketches at once, and the arrays that they take."""
 
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +11,7 @@ from ...errors import InputError
 from ..arrays import Column, ColumnType, Floats, Indices, fixed_width_values, is_bytes, offsets_of
 from ..columns import TYPES
 from ..join import compiled
+from ..threads import THREADS, on_all_cores
 
 try:
     from . import _kernels
@@ -24,12 +23,8 @@ else:
 KEY_TYPES = (pa.int64(), pa.large_string(), pa.large_binary())
 # The `type` of a claim is a key type's code, or one of these.
 UNTYPED, DECLINED = 0, -1
-THREADS = min(os.cpu_count() or 1, 8)
 _CLAIM = np.dtype([("type", np.int64), ("rows", np.int64), ("size", np.int64), ("level", float)])
 _SLACK = 16
-
-_Task = TypeVar("_Task")
-_Result = TypeVar("_Result")
 
 
 class Entries(NamedTuple):
@@ -83,13 +78,6 @@ class Entries(NamedTuple):
 
 def built() -> bool:
     return _BUILT and compiled.BUILT
-
-
-def on_all_cores(work: Callable[[_Task], _Result], tasks: Sequence[_Task]) -> list[_Result]:
-    if len(tasks) < 2:
-        return list(map(work, tasks))
-    with ThreadPoolExecutor(THREADS) as threads:
-        return list(threads.map(work, tasks))
 
 
 def starts_of(sizes: Indices) -> Indices:

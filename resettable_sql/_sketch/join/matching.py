@@ -9,7 +9,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from pyarrow import types
 
-from ..arrays import Column, Floats, Indices, Mask, as_mask
+from ..arrays import Column, Floats, Indices, Mask, as_column, as_mask, as_numpy, is_bytes
+from ..threads import on_all_cores
 from . import compiled
 from .fingerprints import SCRAMBLE, Words, fingerprints, speller_for
 from .word_index import WordIndex
@@ -21,6 +22,7 @@ _INDEXED_SIZES = range(1 << 12, 1 << 19)
 _BUCKET_BITS = 20
 # The compiled join indexes the wanted keys. Beyond this many, a few rows do not repay that.
 _CHEAP_TO_INDEX = 1 << 14
+_WORTH_HALVING = 1 << 15
 
 
 def identify(keys: Column) -> tuple[Indices, int]:
@@ -37,15 +39,15 @@ def identify(keys: Column) -> tuple[Indices, int]:
                 continue
             member_codes, count = identify(member)
             if span * count >= 2**62:
-                dense, span = identify(pa.array(codes))
+                dense, span = identify(as_column(codes))
                 codes = dense.astype(np.int64)
             codes = codes * count + member_codes
             span *= count
-        keys = pa.array(codes)
+        keys = as_column(codes)
     elif types.is_null(keys.type):
         return np.zeros(len(keys), np.int32), min(len(keys), 1)
     encoded = keys.dictionary_encode(null_encoding="encode")
-    return encoded.indices.to_numpy(), len(encoded.dictionary)
+    return as_numpy(encoded.indices), len(encoded.dictionary)
 
 
 def distinct(keys: Column) -> tuple[Column, Indices]:
@@ -56,11 +58,11 @@ def distinct(keys: Column) -> tuple[Column, Indices]:
             chosen = np.flatnonzero(places == np.arange(len(keys)))
             numbers = np.empty(len(keys), np.intp)
             numbers[chosen] = np.arange(len(chosen))
-            return keys.take(chosen), numbers.take(places)
+            return keys.take(as_column(chosen)), numbers.take(places)
     codes, count = identify(keys)
     example = np.empty(count, np.intp)
     example[codes] = np.arange(len(codes))
-    return keys.take(example), codes
+    return keys.take(as_column(example)), codes
 
 
 def _last_positions(keys: Column) -> Indices:
@@ -69,13 +71,13 @@ def _last_positions(keys: Column) -> Indices:
 
 def sorted_distinct(keys: Column) -> Column:
     """For integers without NULLs."""
-    values = keys.to_numpy()
+    values = as_numpy(keys)
     # Most ids fit 32 unsigned bits, and those sort twice as fast.
     values = values.astype(np.int64 if np.bitwise_or.reduce(values) >> 32 else np.uint32)
     values.sort()
     first = np.ones(len(values), np.bool_)
     np.not_equal(values[1:], values[:-1], out=first[1:])
-    return pa.array(values.take(np.flatnonzero(first), mode="wrap").astype(np.int64, copy=False))
+    return as_column(values.take(np.flatnonzero(first), mode="wrap").astype(np.int64, copy=False))
 
 
 def one_per_bucket(keys: Column, values: Floats | None) -> Floats | Mask:
@@ -98,7 +100,7 @@ def sums_by_key(wanted: Column, rows: Column, weights: Sequence[Floats | None]) 
     Both sides may repeat keys, and neither has a NULL.
     """
     if compiled.takes(wanted) and len(wanted) < _CHEAP_TO_INDEX + 16 * len(rows):
-        return list(compiled.join(wanted, rows, weights)[1])
+        return list(_compiled_sums(wanted, rows, weights))
     if len(wanted) and len(wanted) + len(rows) >= _INDEXED_SIZES.start:
         with suppress(_SharedFingerprintError):
             method = _index_rows if 0 < 4 * len(rows) < len(wanted) else _index_wanted
@@ -106,6 +108,14 @@ def sums_by_key(wanted: Column, rows: Column, weights: Sequence[Floats | None]) 
     codes, count = identify(pa.concat_arrays([wanted, rows]))
     sums = [np.bincount(codes[len(wanted) :], each, count) for each in weights]
     return [each[codes[: len(wanted)]].astype(np.float64, copy=False) for each in sums]
+
+
+def _compiled_sums(wanted: Column, rows: Column, weights: Sequence[Floats | None]) -> Floats:
+    """Indexing many words costs more than reading the rows again, so two cores take half each."""
+    if is_bytes(wanted.type) or min(len(wanted), len(rows)) < _WORTH_HALVING:
+        return compiled.join(wanted, rows, weights)[1]
+    halves = wanted[: len(wanted) // 2], wanted[len(wanted) // 2 :]
+    return np.hstack(on_all_cores(lambda half: compiled.join(half, rows, weights)[1], halves))
 
 
 def _index_wanted(wanted: Column, rows: Column, weights: Sequence[Floats | None]) -> list[Floats]:
