@@ -99,7 +99,8 @@ def _converted(column: Column) -> Column:
         return _one_zero_one_nan(column.cast(pa.float32()) if found == pa.float16() else column)
     if types.is_timestamp(found):
         return _timestamps(column)
-    return column.cast(_plain_type(found))
+    plain = _plain_type(found)
+    return column if plain == found else column.cast(plain)
 
 
 def _plain_type(found: ColumnType) -> ColumnType:

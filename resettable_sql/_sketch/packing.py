@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Indices
+from .bulk import kernels
 
 Bytes = NDArray[np.uint8]
 _MOST_SHARED = 255
@@ -18,6 +19,10 @@ class Cursor:
 
     def __init__(self, data: memoryview) -> None:
         self._data, self._at = data, 0
+
+    @property
+    def rest(self) -> memoryview:
+        return self._data[self._at :]
 
     @property
     def left(self) -> int:
@@ -96,6 +101,8 @@ def pack_texts(text: Bytes, offsets: Indices, relative: bool) -> list[bytes]:
     lengths = np.diff(offsets)
     if not relative:
         return [*_pack_numbers(lengths.view(np.uint64)), text.tobytes()]
+    if kernels.built():
+        return [kernels.packed_texts(text, offsets)]
     shared, own = np.zeros(len(lengths), np.uint8), np.ones(len(text), np.bool_)
     # The rows that have matched the row before them so far.
     rows, room = np.arange(1, len(lengths)), np.minimum(lengths, np.roll(lengths, 1))
@@ -113,6 +120,7 @@ def unpack_texts(
     cursor: Cursor, count: int, relative: bool, claim: Callable[[int], None]
 ) -> tuple[Indices, Bytes]:
     """The offsets and the bytes, whose number `claim` may refuse before they are allocated."""
+    data = cursor.rest
     shared = cursor.array(count) if relative else np.zeros(count, np.uint8)
     rest = _unpack_numbers(cursor, count)
     if rest.max() > cursor.left:
@@ -124,6 +132,8 @@ def unpack_texts(
     claim(int(offsets[-1]))
     if not relative:
         return offsets, own.copy()
+    if kernels.built() and (whole := kernels.unpacked_texts(data, count, offsets[-1])) is not None:
+        return offsets, whole
     text = np.empty(offsets[-1], np.uint8)
     runs = np.column_stack([shared, rest.view(np.int64)]).ravel()
     text[np.tile([False, True], count).repeat(runs)] = own

@@ -207,6 +207,14 @@ static uint64_t varying_bits(const Item *items, size_t count) {
     return varying;
 }
 
+INLINE void count_to_starts(uint32_t *counts, size_t digits) {
+    for (uint32_t digit = 0, start = 0; digit < digits; digit++) {
+        uint32_t size = counts[digit];
+        counts[digit] = start;
+        start += size;
+    }
+}
+
 static void radix_pass(
     const Item *from, Item *to, size_t count, unsigned shift, unsigned bits, uint32_t *counts
 ) {
@@ -214,11 +222,7 @@ static void radix_pass(
     memset(counts, 0, sizeof *counts << bits);
     for (size_t i = 0; i < count; i++)
         counts[from[i].word >> shift & mask]++;
-    for (uint32_t digit = 0, start = 0; digit <= mask; digit++) {
-        uint32_t size = counts[digit];
-        counts[digit] = start;
-        start += size;
-    }
+    count_to_starts(counts, mask + 1);
     for (size_t i = 0; i < count; i++)
         to[counts[from[i].word >> shift & mask]++] = from[i];
 }
@@ -261,6 +265,41 @@ static void sort_integers(Sorter *sorter, Item *items, const int64_t *keys, size
     sort_words(sorter, items, count);
     for (size_t i = 1; i < count; i++)
         items[i].repeats = items[i].word == items[i - 1].word;
+}
+
+/* Without amounts, integers that span at most 32 bits sort as bare offsets, in a quarter of the
+ * memory. Writes the distinct ones and returns their number, or 0 if they span more. */
+static size_t distinct_narrow(Sorter *sorter, const int64_t *keys, size_t count, int64_t *out) {
+    int64_t smallest = INT64_MAX, largest = INT64_MIN;
+    for (size_t i = 0; i < count; i++) {
+        smallest = keys[i] < smallest ? keys[i] : smallest;
+        largest = keys[i] > largest ? keys[i] : largest;
+    }
+    unsigned span = bit_length((uint64_t)largest - (uint64_t)smallest);
+    if (count <= FEW || span > 32)
+        return 0;
+    unsigned widest = least(bit_length(count) + 1, MOST_DIGIT_BITS);
+    unsigned passes = most((span + widest - 1) / widest, 1), bits = (span + passes - 1) / passes;
+    uint32_t *from = (uint32_t *)sorter->spare, *to = from + count, *counts = sorter->counts;
+    for (size_t i = 0; i < count; i++)
+        from[i] = (uint32_t)(keys[i] - smallest);
+    for (uint32_t shift = 0, mask = (1u << bits) - 1; shift < span; shift += bits) {
+        memset(counts, 0, sizeof *counts << bits);
+        for (size_t i = 0; i < count; i++)
+            counts[from[i] >> shift & mask]++;
+        count_to_starts(counts, mask + 1);
+        for (size_t i = 0; i < count; i++)
+            to[counts[from[i] >> shift & mask]++] = from[i];
+        uint32_t *sorted = to;
+        to = from, from = sorted;
+    }
+    size_t distinct = 1;
+    out[0] = smallest + from[0];
+    for (size_t i = 1; i < count; i++) {
+        out[distinct] = smallest + from[i];
+        distinct += from[i] != from[i - 1];
+    }
+    return distinct;
 }
 
 /* Seven bytes of a text from `depth` on, and then how many it has there: 8 if it goes on. */
@@ -386,7 +425,8 @@ static bool merge_groups(
         size_t next = starts[g], end = starts[g + 1], base = spans[2 * g], last = spans[2 * g + 1];
         if (!has_rows(&held, next, end, SLACK) || !has_rows(&rows, base, last, SLACK))
             return false;
-        size_t count = last - base;
+        size_t count = last - base, distinct;
+        const int64_t *keys = rows.offsets ? NULL : integers(&rows) + base;
         size_t text = text_between(&held, next, end) + text_between(&rows, base, last);
         if (at + end - next + count > out.rows)
             return false;
@@ -397,8 +437,11 @@ static bool merge_groups(
                 items[i] = (Item){0, (uint32_t)i, false};
             sort_texts(sorter, items, count, rows.bytes, rows.offsets + base, 0);
             at = merge_group(held, next, end, rows, base, items, count, out, at);
+        } else if (next == end && !out.amounts
+                   && (distinct = distinct_narrow(sorter, keys, count, integers(&out) + at))) {
+            at += distinct;
         } else {
-            sort_integers(sorter, items, integers(&rows) + base, count);
+            sort_integers(sorter, items, keys, count);
             held.offsets = out.offsets = NULL; /* as they are, but now the compiler knows */
             at = merge_group(held, next, end, rows, base, items, count, out, at);
         }
@@ -876,10 +919,47 @@ static PyObject *unpack(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return repay(&loans, PyBool_FromLong(sound));
 }
 
+/* The texts of one sample, for the Python writer and reader. */
+
+static PyObject *pack_texts(PyObject *Py_UNUSED(module), PyObject *table_in) {
+    Loans loans = {0};
+    Table table = borrow_table(&loans, table_in, PyBUF_SIMPLE);
+    if (PyErr_Occurred() || !table.offsets || !has_rows(&table, 0, table.rows, SLACK))
+        return repay(&loans, refuse());
+    uint64_t *scratch = allocate(&loans, 8 * table.rows);
+    uint8_t *out = allocate(&loans, BLOB_ROOM + ROW_ROOM * table.rows + table.size), *end;
+    if (PyErr_Occurred())
+        return repay(&loans, NULL);
+    WITHOUT_GIL(end = write_texts(out, table.bytes, table.offsets, table.rows, scratch))
+    return repay(&loans, PyBytes_FromStringAndSize((char *)out, end - out));
+}
+
+static PyObject *unpack_texts(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *data_in, *out_in;
+    if (!PyArg_ParseTuple(arguments, "OO", &data_in, &out_in))
+        return NULL;
+    Loans loans = {0};
+    size_t size = 0;
+    const uint8_t *data = borrow(&loans, data_in, 1, 0, &size, PyBUF_SIMPLE);
+    Table out = borrow_table(&loans, out_in, PyBUF_WRITABLE);
+    if (PyErr_Occurred() || !out.offsets)
+        return repay(&loans, refuse());
+    Span span = {data, data + size};
+    bool sound;
+    out.offsets[0] = 0;
+    WITHOUT_GIL(sound = read_texts(&span, out, 0, out.rows))
+    return repay(&loans, PyBool_FromLong(sound));
+}
+
 static PyMethodDef methods[] = {
-    {"scatter", scatter, METH_VARARGS, NULL}, {"merge", merge, METH_VARARGS, NULL},
-    {"pack", pack, METH_VARARGS, NULL},       {"survey", survey, METH_VARARGS, NULL},
-    {"unpack", unpack, METH_VARARGS, NULL},   {NULL, NULL, 0, NULL},
+    {"scatter", scatter, METH_VARARGS, NULL},
+    {"merge", merge, METH_VARARGS, NULL},
+    {"pack", pack, METH_VARARGS, NULL},
+    {"survey", survey, METH_VARARGS, NULL},
+    {"unpack", unpack, METH_VARARGS, NULL},
+    {"pack_texts", pack_texts, METH_O, NULL},
+    {"unpack_texts", unpack_texts, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
 };
 
 static struct PyModuleDef definition = {

@@ -18,7 +18,6 @@ from numpy.typing import NDArray
 from ...errors import FormatError
 from .. import blob
 from ..arrays import Column, ColumnType, Floats, Indices, Mask
-from ..columns import TYPES
 from ..counters import Counter
 from ..envelope import refuse_sketches
 from ..options import Options
@@ -27,7 +26,7 @@ from ..sampler import Sampler
 from ..statistics import Statistic
 from ..threads import on_all_cores
 from . import kernels
-from .kernels import Entries, spans_of, starts_of
+from .kernels import KEY_TYPES, Entries, spans_of, starts_of
 from .partition import Partition
 
 # Groups are worked on about this many bytes of keys at a time, which stay in the cache.
@@ -116,7 +115,7 @@ class Bank:
         spans = spans_of(partition.starts)[groups]
         counts = spans[:, 1] - spans[:, 0]
         sizes = claims["size"] + 8 * counts + rows.text_in(spans)
-        typed = claims["type"] == TYPES.index(key_type)
+        typed = claims["type"] == KEY_TYPES[key_type]
         untyped = claims["type"] == kernels.UNTYPED
         done = (typed | untyped) & (counts <= self._options.capacity) & (sizes <= _MOST_BYTES)
         if partition.loose:
@@ -159,11 +158,11 @@ class Bank:
     ) -> None:
         """Call `work` with places among the groups, their claims and their one type of key."""
         claims = self._claims(groups)
-        codes = np.where(claims["type"] == kernels.UNTYPED, TYPES.index(pa.int64()), claims["type"])
+        codes = np.where(claims["type"] == kernels.UNTYPED, KEY_TYPES[pa.int64()], claims["type"])
         tasks = [
             (some, claims[some], key_type)
-            for key_type in kernels.KEY_TYPES
-            for some in _sliced(np.flatnonzero(codes == TYPES.index(key_type)), claims["size"])
+            for key_type in KEY_TYPES
+            for some in _sliced(np.flatnonzero(codes == KEY_TYPES[key_type]), claims["size"])
         ]
         on_all_cores(lambda task: work(*task), tasks)
 

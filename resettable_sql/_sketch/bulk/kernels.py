@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ..arrays import Column, ColumnType, Floats, Indices, fixed_width_values, is_bytes, offsets_of
-from ..columns import TYPES
 from ..join import compiled
 from ..threads import THREADS, on_all_cores
 
@@ -20,7 +19,8 @@ except ImportError:
 else:
     _BUILT = True
 
-KEY_TYPES = (pa.int64(), pa.large_string(), pa.large_binary())
+# The types that the module takes, with their codes in a BLOB.
+KEY_TYPES = {pa.int64(): 1, pa.large_string(): 12, pa.large_binary(): 13}
 # The `type` of a claim is a key type's code, or one of these.
 UNTYPED, DECLINED = 0, -1
 _CLAIM = np.dtype([("type", np.int64), ("rows", np.int64), ("size", np.int64), ("level", float)])
@@ -125,7 +125,7 @@ def claims(blobs: Sequence[object], header: bytes) -> NDArray[Any]:
 
 def unpack(blobs: Sequence[object], header: bytes, key_type: ColumnType, out: Entries) -> bool:
     """Fill `out` with the BLOBs' keys, unless one is damaged or out of order."""
-    return _kernels.unpack(tuple(blobs), header, TYPES.index(key_type), out)
+    return _kernels.unpack(tuple(blobs), header, KEY_TYPES[key_type], out)
 
 
 def merged(
@@ -143,7 +143,18 @@ def merged(
 def packed(
     entries: Entries, spans: Indices, levels: Floats, header: bytes, key_type: ColumnType
 ) -> list[bytes]:
-    return _kernels.pack(entries, spans, levels, header, TYPES.index(key_type))
+    return _kernels.pack(entries, spans, levels, header, KEY_TYPES[key_type])
+
+
+def packed_texts(text: NDArray[np.uint8], offsets: Indices) -> bytes:
+    """One column's texts in the relative form."""
+    return _kernels.pack_texts(Entries(text, offsets, None).with_slack())
+
+
+def unpacked_texts(data: memoryview, count: int, size: int) -> NDArray[np.uint8] | None:
+    """The bytes of texts in the relative form, unless they are not distinct and in order."""
+    out = Entries.room(pa.large_binary(), count, size, weighted=False)
+    return out.keys[:size] if _kernels.unpack_texts(data, out) else None
 
 
 def _allocated(count: int, dtype: type[np.generic]) -> NDArray[Any]:

@@ -51,8 +51,8 @@ typedef struct {
     /* Linear probing. A slot holds an entry's number, or 0. A hash's top bits choose its home. */
     uint32_t *slots;
     unsigned slot_bits;
-    /* Four bits for each slot, of which each key at home there sets one. Most rows match nothing,
-     * and this is small enough to tell so from the cache. */
+    /* Four bits for each slot. Each key sets two in one word. Most rows match nothing, and this is
+     * small enough to tell so from the cache. */
     uint64_t *filter;
 } Index;
 
@@ -148,8 +148,11 @@ INLINE size_t home_of(const Index *index, uint64_t hash) {
     return hash >> (64 - index->slot_bits);
 }
 
-INLINE size_t filter_bit(const Index *index, uint64_t hash) {
-    return hash >> (62 - index->slot_bits);
+/* The number of a word of the filter, and then those of two bits in it. One product is hash enough
+ * for a word here, where no probing could make runs of it. */
+INLINE uint64_t filter_bits(const Index *index, const Keys *keys, const Probe *probe) {
+    uint64_t hash = keys->offsets ? probe->hash : probe->spelling.low * (index->salt.high | 1);
+    return hash >> (56 - index->slot_bits);
 }
 
 INLINE bool holds(const Index *index, uint32_t number, const Keys *keys, const Probe *probe) {
@@ -187,8 +190,8 @@ INLINE void fill(const Index *index, int64_t *numbers) {
         size_t count = least(left, BLOCK);
         for (size_t i = 0; i < count; i++) {
             probes[i] = probe_for(&index->keys, --left, index->salt);
-            size_t bit = filter_bit(index, probes[i].hash);
-            index->filter[bit / 64] |= UINT64_C(1) << bit % 64;
+            uint64_t bits = filter_bits(index, &index->keys, &probes[i]);
+            index->filter[bits >> 12] |= UINT64_C(1) << bits % 64 | UINT64_C(1) << bits / 64 % 64;
         }
         prefetch(index, probes, count);
         for (const Probe *probe = probes; probe < probes + count; probe++) {
@@ -210,13 +213,15 @@ INLINE void add_block(
     size_t count = 0;
     for (size_t row = first; row < end; row++) {
         Probe probe = probe_for(rows, row, index->salt);
-        probes[count].hash = probe.hash;
-        probes[count].at = row;
-        if (rows->offsets) /* A word is quicker to read again. */
-            probes[count].spelling = probe.spelling;
-        size_t bit = filter_bit(index, probe.hash);
-        count += index->filter[bit / 64] >> bit % 64 & 1;
+        if (rows->offsets)
+            probes[count] = probe;
+        else /* The rest of a word's probe can wait until it has passed the filter. */
+            probes[count].at = row;
+        uint64_t bits = filter_bits(index, rows, &probe), word = index->filter[bits >> 12];
+        count += word >> bits % 64 & word >> bits / 64 % 64 & 1;
     }
+    for (size_t i = 0; !rows->offsets && i < count; i++)
+        probes[i] = probe_for(rows, probes[i].at, index->salt);
     prefetch(index, probes, count);
     for (const Probe *probe = probes; probe < probes + count; probe++) {
         uint32_t number = *slot_for(index, rows, probe);

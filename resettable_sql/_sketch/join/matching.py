@@ -9,8 +9,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from pyarrow import types
 
-from ..arrays import Column, Floats, Indices, Mask, as_column, as_mask, as_numpy, is_bytes
-from ..threads import on_all_cores
+from ..arrays import Column, Floats, Indices, Mask, as_column, as_mask, as_numpy
 from . import compiled
 from .fingerprints import SCRAMBLE, Words, fingerprints, speller_for
 from .word_index import WordIndex
@@ -22,7 +21,6 @@ _INDEXED_SIZES = range(1 << 12, 1 << 19)
 _BUCKET_BITS = 20
 # The compiled join indexes the wanted keys. Beyond this many, a few rows do not repay that.
 _CHEAP_TO_INDEX = 1 << 14
-_WORTH_HALVING = 1 << 15
 
 
 def identify(keys: Column) -> tuple[Indices, int]:
@@ -100,7 +98,7 @@ def sums_by_key(wanted: Column, rows: Column, weights: Sequence[Floats | None]) 
     Both sides may repeat keys, and neither has a NULL.
     """
     if compiled.takes(wanted) and len(wanted) < _CHEAP_TO_INDEX + 16 * len(rows):
-        return list(_compiled_sums(wanted, rows, weights))
+        return list(compiled.join(wanted, rows, weights)[1])
     if len(wanted) and len(wanted) + len(rows) >= _INDEXED_SIZES.start:
         with suppress(_SharedFingerprintError):
             method = _index_rows if 0 < 4 * len(rows) < len(wanted) else _index_wanted
@@ -108,14 +106,6 @@ def sums_by_key(wanted: Column, rows: Column, weights: Sequence[Floats | None]) 
     codes, count = identify(pa.concat_arrays([wanted, rows]))
     sums = [np.bincount(codes[len(wanted) :], each, count) for each in weights]
     return [each[codes[: len(wanted)]].astype(np.float64, copy=False) for each in sums]
-
-
-def _compiled_sums(wanted: Column, rows: Column, weights: Sequence[Floats | None]) -> Floats:
-    """Indexing many words costs more than reading the rows again, so two cores take half each."""
-    if is_bytes(wanted.type) or min(len(wanted), len(rows)) < _WORTH_HALVING:
-        return compiled.join(wanted, rows, weights)[1]
-    halves = wanted[: len(wanted) // 2], wanted[len(wanted) // 2 :]
-    return np.hstack(on_all_cores(lambda half: compiled.join(half, rows, weights)[1], halves))
 
 
 def _index_wanted(wanted: Column, rows: Column, weights: Sequence[Floats | None]) -> list[Floats]:
