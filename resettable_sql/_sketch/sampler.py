@@ -10,10 +10,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..errors import FormatError, InputError
 from .alignment import NO_KEYS, aligned
-from .arrays import Column, Floats, Indices, Mask
+from .arrays import Column, Floats, Indices, Mask, is_bytes
 from .batch import Batch, Rows
 from .counters import Counter
 from .envelope import refuse_sketches
@@ -184,11 +185,14 @@ class Sampler:
 
     def _merge_exact(self, rows: Rows) -> None:
         held, keys = aligned(self.keys, rows.keys)
-        values = np.concatenate([self.amounts, rows.values]) if self.statistic.weighted else None
-        merged = Rows(self.statistic, pa.concat_arrays([held, keys]), values).grouped()
+        # The held value comes last, so a sum rounds alike whether or not the rows were grouped.
+        values = np.concatenate([rows.values, self.amounts]) if self.statistic.weighted else None
+        merged = Rows(self.statistic, pa.concat_arrays([keys, held]), values).grouped()
         self.keys, self.amounts = merged.keys, merged.values
         self._sort()
         if merged.size <= self.options.capacity:
+            if is_bytes(self.keys.type):  # so that the BLOB can leave out what neighbours share
+                self._take(pc.sort_indices(self.keys).to_numpy())
             self._settle()
         else:
             coins = self._coins()
@@ -247,7 +251,8 @@ class Sampler:
 
     def _settle(self) -> None:
         if self.exact:
-            self.level = float(self.statistic(self.amounts).sum())
+            whole = np.array([0, len(self.keys)])
+            self.level = float(self.statistic.totals(self.amounts, whole)[0])
         else:
             self._release(self._coins())
 

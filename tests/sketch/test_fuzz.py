@@ -6,7 +6,6 @@ FUZZ_ROUNDS=30000 makes it a long run.
 import math
 import os
 import random
-import struct
 import tracemalloc
 from contextlib import contextmanager, suppress
 from decimal import Decimal
@@ -15,7 +14,7 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 import pytest
-from sketch.support import holding, sample_start, sealed, stream_of, with_stream
+from sketch.support import holding, mutated, sample_start, sealed, stream_of, version_1, with_stream
 
 import resettable_sql as rs
 from resettable_sql._sketch import blob, mixed
@@ -24,12 +23,10 @@ from resettable_sql._sketch.statistics import Statistic
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "500"))
 MOST_MEMORY = 64 << 20
-WHOLE = [0, 1, 7, 8, 64, 255, 2**15, 2**24, 2**30, 2**31 - 1, 2**31, 2**36, 2**62, 2**63, -1, -8]
-REAL = [0.0, -1.0, 5e-324, 1e-200, 90.0, 1e9, 1e150, 1e300, 1.7e308, math.inf, math.nan]
 
 
 @cache
-def originals():
+def originals(version=2):
     """Sound BLOBs, each with keys of its type."""
     columns = [
         lambda n: np.arange(n) * 3,
@@ -41,30 +38,12 @@ def originals():
         lambda n: mixed.from_values([(i, i + 0.5, str(i), b"x")[i % 4] for i in range(n)]),
     ]
     settings = [("card", "tree", 5), ("sum", "none", 5), ("pow(0.3)", "toeplitz", 1500)]
+    stored = version_1 if version == 1 else rs.Sketch.to_bytes
     return [
-        (holding(keys(n), None, name, capacity=1024, noise=noise, seed=1).to_bytes(), keys(3))
+        (stored(holding(keys(n), None, name, capacity=1024, noise=noise, seed=1)), keys(3))
         for keys in columns
         for name, noise, n in [*settings, ("card", "tree", 1500)]
     ]
-
-
-def mutated(data, coins, span):
-    """Up to three changes, mostly within the first `span` bytes."""
-    data = bytearray(data)
-    for _ in range(coins.choice([1, 1, 2, 3])):
-        at = coins.randrange(min(len(data), coins.choice([span, span, len(data)])) + 1)
-        action, width = coins.randrange(8), coins.choice([1, 2, 4, 8])
-        if action < 3:
-            at -= at % width
-            data[at : at + width] = (coins.choice(WHOLE) % 256**width).to_bytes(width, "little")
-        elif action == 3:
-            at -= at % 8
-            data[at : at + 8] = struct.pack("<d", coins.choice(REAL))
-        elif action < 7 and at < len(data):
-            data[at] ^= 1 << coins.randrange(8)
-        else:
-            data[at : at + coins.choice([0, 8, len(data)])] = coins.randbytes(width - 1)
-    return bytes(data)
 
 
 @contextmanager
@@ -109,15 +88,18 @@ def test_any_raw_change_is_refused():
 
 
 @pytest.mark.parametrize("part", ["body", "stream"])
-def test_changes_under_a_valid_checksum(part):
-    coins, accepted, sound = random.Random(2), 0, originals()
+@pytest.mark.parametrize("version", [1, 2])
+def test_changes_under_a_valid_checksum(version, part):
+    coins, accepted, sound = random.Random(2), 0, originals(version)
     with bounded_memory():
         for _ in range(ROUNDS):
             data, keys = coins.choice(sound)
             if part == "body":
                 changed = sealed(mutated(data[:-4], coins, sample_start(data) + 16))
             else:
-                changed = with_stream(data, mutated(stream_of(data), coins, 700))
+                changed = with_stream(
+                    data, mutated(stream_of(data), coins, {1: 700, 2: 60}[version])
+                )
             accepted += opens(changed, keys)
     assert 0 < accepted < ROUNDS
 
