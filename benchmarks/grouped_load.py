@@ -19,6 +19,8 @@ if sys.argv[2:] == ["exact"]:
     con.raw.fetchall()
 else:
     con.execute("CREATE STREAM feed (k BIGINT, g BIGINT)")
-    con.execute("CREATE MATERIALIZED VIEW v AS SELECT g, robust_card_sketch(k) FROM feed GROUP BY g")
+    con.execute(
+        "CREATE MATERIALIZED VIEW v AS SELECT g, robust_card_sketch(k) FROM feed GROUP BY g"
+    )
     con.execute(f"INSERT INTO feed SELECT k, i % 10000 FROM ({rows_query(rows)})")
 print(peak() - before)

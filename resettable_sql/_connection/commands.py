@@ -1,5 +1,6 @@
 """CREATE, DROP and REFRESH of views and streams, inside the caller's transaction."""
 
+import warnings
 from collections.abc import Callable
 
 from .._engines.engine import Engine
@@ -94,3 +95,14 @@ def _create_view(engine: Engine, catalog: Catalog, name: Name, query: Lexemes) -
         groups.load()
         groups.save()
     publish(engine, view)
+
+
+def advise(engine: Engine, catalog: Catalog, command: Command) -> None:
+    """After the command, so that a warning which is made an error undoes nothing."""
+    view = catalog.view_at(engine.schema.place(command.name))
+    if view and view.on_table and (statements := engine.capture.missing_indexes(view)):
+        warnings.warn(
+            f"Each DELETE or UPDATE on {view.source.name} will scan it to keep the view "
+            f"{view.name.name}, since its key has no index. Run: {'; '.join(statements)}",
+            stacklevel=2,
+        )

@@ -17,7 +17,7 @@ from .._views.catalog import Catalog
 from .._views.rollbacks import ShownReleases
 from .._views.stand_ins import with_figures, with_listing
 from ..errors import Error, StatementError
-from .commands import carry_out
+from .commands import advise, carry_out
 from .prepared import Prepared, body_of, with_arguments
 from .requests import ENDINGS, REMOVALS, SKETCHES, Kind, Request, read_request
 from .watcher import Watcher
@@ -32,7 +32,8 @@ Result = tuple[object, int | None]
 class Router:
     def __init__(self, engine: Engine, parent: Watcher | None = None) -> None:
         self.engine, self._session, self._transactions = engine, engine.session, engine.transactions
-        self.watcher, self.folds = Watcher(engine, parent), FoldSchedule(engine)
+        self.watcher = Watcher(engine, parent)
+        self.folds = FoldSchedule(engine, self.watcher.known_catalog)
         self._shown = ShownReleases(engine)
         self._prepared: dict[str, Prepared] = {}
         self._remembered: dict[str, Request] = {}
@@ -201,6 +202,8 @@ class Router:
         with suppress(*[] if began else [self._session.Error]):
             self.watcher.reload()
             self.folds.after_change(self.watcher.watchlist.mentions(request.words).by_name)
+            if command.verb == "create":
+                advise(self.engine, self.watcher.watchlist.catalog, command)
         return self._present(Outcome(), call)
 
     def _run_boundary(self, request: Request, call: Call) -> Result:

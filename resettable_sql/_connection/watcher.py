@@ -24,6 +24,10 @@ class Watcher:
     def is_stale(self) -> bool:
         return self._time is not self._engine.schema.clock.now
 
+    def known_catalog(self) -> Catalog | None:
+        in_doubt = self.is_stale or self.is_provisional or self._engine.schema.is_shared
+        return None if in_doubt else self.watchlist.catalog
+
     def forget(self) -> None:
         self._time = None
 

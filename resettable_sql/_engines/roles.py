@@ -57,6 +57,10 @@ class Capture(Protocol):
         """After `install` inside a user's transaction: whether its snapshot may lack such rows."""
         return False
 
+    def missing_indexes(self, view: Projection) -> list[str]:
+        """Statements without which a fold after a small DELETE reads the whole table."""
+        return []
+
     def needs_path(self, view: Projection) -> bool:
         """Whether the triggers would not find their log from this session's default database."""
         return False

@@ -24,11 +24,12 @@ class Transactions(Protocol):
         """Called after each statement that may have begun or ended a transaction."""
         return
 
-    def atomic(self, user_write: bool = False) -> AbstractContextManager[None]:
+    def atomic(self, user_write: bool = False, asked: bool = False) -> AbstractContextManager[None]:
         """All or nothing, inside the open transaction if there is one.
 
         A failure leaves that transaction as a failed statement would. With `user_write`, one is
-        opened and left open if the connection does that for an INSERT.
+        opened and left open if the connection does that for an INSERT. With either flag, `began`
+        has just been checked, which spares two queries.
         """
 
     def fail(self) -> None:

@@ -4,7 +4,7 @@ A view can always answer from its table, so a fold that is put off makes no answ
 """
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
 from .._engines.engine import Engine
@@ -20,7 +20,9 @@ LOG_BOUND = 100_000
 
 
 class FoldSchedule:
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, known: Callable[[], Catalog | None]) -> None:
+        """`known` gives the committed catalog, if that takes no query."""
+        self._known = known
         self._engine, self._failures = engine, (Error, engine.session.Error)
         self._owed: set[str] = set()  # the views to fold once no transaction is open
         self._appended = 0
@@ -65,7 +67,7 @@ class FoldSchedule:
         try:
             with self._engine.transactions.paused():
                 if not (side := self._engine.side()).transactions.is_open():
-                    for view in Catalog.read(side).views:
+                    for view in (self._known() or Catalog.read(side)).views:
                         if view.id in self._owed:
                             _catch_up(side, view, in_user_transaction=False)
                     self._owed.clear()
@@ -95,15 +97,23 @@ class FoldSchedule:
 
 def _catch_up(engine: Engine, view: View, in_user_transaction: bool, wait: bool = True) -> None:
     """Make the stored sketches current, and repair the view first if need be."""
-    if not engine.capture.intact(view):
+    if (state := _state(engine, view, in_user_transaction)) == State.UNTRACKED:
         repaired = engine.transactions.run(lambda: _repair(engine, view), wait=wait)
         engine.schema.note_change()
         if repaired is None:
             return
         view = repaired
-    if logged_rows(engine, view):
+    if state != State.CURRENT:
         # After a repair this is a new transaction, which sees every row the triggers did not.
         engine.transactions.run(lambda: fold(engine, view, in_user_transaction), wait=wait)
+
+
+def _state(engine: Engine, view: View, carefully: bool = False) -> State:
+    """A query on a log that is gone would abort a transaction."""
+    with suppress(engine.session.Error):
+        if not carefully or engine.capture.intact(view):
+            return engine.capture.state(view)
+    return State.UNTRACKED
 
 
 def _repair(engine: Engine, view: View) -> View | None:
@@ -117,19 +127,18 @@ def _repair(engine: Engine, view: View) -> View | None:
 
 def _fold_for_read(engine: Engine, view: View) -> None:
     """The same, only if it costs the reader nothing."""
-    transactions, state = engine.transactions, State.UNTRACKED  # also if the log is gone
-    with suppress(engine.session.Error):
-        state = engine.capture.state(view)
+    transactions, state = engine.transactions, _state(engine, view)
     if state == State.CURRENT:
         return
     with suppress(Error, engine.session.Error), transactions.short_timeout():
-        if transactions.is_open():
+        transactions.began = transactions.is_open()
+        if transactions.began:
             catalog = catalog_table(engine, view.name.database)
             if state == State.PENDING and transactions.can_fold_here(catalog, view):
                 with transactions.recoverable():
                     fold(engine, view, in_user_transaction=True)
         elif state == State.PENDING:
-            with transactions.atomic():
+            with transactions.atomic(asked=True):
                 fold(engine, view, in_user_transaction=False)
         else:
             _catch_up(engine, view, in_user_transaction=False, wait=False)

@@ -22,13 +22,20 @@ from ..._sketch.batch import Rows
 from ..._sketch.keys import contiguous
 from ..._sql.lexer import literal
 from ...errors import Error, InputError
-from ..messages import tagged
+from ..messages import failing, tagged
 from .types import COLLATED, as_keys, unfit_key_type
 
 # Gives a BLOB back, or for a sketch the text that shows it.
 SUMMARY = "_rs_summary"
 # Never called. Its return type holds the identity of the database.
 _IDENTITY = "_rs_identity"
+# The key, if it has no collation. A constant takes that from CASE, so the test costs nothing a row.
+_UNCOLLATED = (
+    "CASE WHEN (CASE WHEN false THEN key ELSE 'a' END) IN ('A', chr(225)) "
+    "OR (CASE WHEN false THEN key ELSE chr(233) END) = 'e' || chr(769) "
+    f"THEN {failing(InputError(f'Cannot use this key: {COLLATED}.'.format('key')), 'duckdb')} "
+    "ELSE key END"
+)
 _registering = threading.Lock()
 
 
@@ -86,16 +93,23 @@ def _let(name: str, value: str, body: str) -> str:
 def _macros() -> str:
     overloads: dict[str, list[str]] = {}
     for kind, parameters in AGGREGATES.items():
-        row = "{'key': key, 'weight': weight}" if "weight" in parameters else "{'key': key}"
+        weight, f = ", 'weight': weight" * ("weight" in parameters), "f" * ("f" in parameters)
         present = "[_rs_r.key FOR _rs_r IN _rs_rows IF _rs_r.key IS NOT NULL]"
         facts = "typeof(_rs_rows[1].key)", _let("_rs_k", present, _collated("_rs_k"))
+        bodies = overloads[aggregate_name(kind)] = []
         for extra in ((), ("options",)):
-            f = "f" if "f" in parameters else "NULL"
-            call = build_call("_rs_rows", *facts, kind, f, extra[0] if extra else "NULL")
+            settings = kind, f or "NULL", extra[0] if extra else "NULL"
+            rest = "".join(f", {name}" for name in (*parameters[1:], *extra))
             # A macro can serve as a window function only if it holds exactly one aggregate.
-            body = _let("_rs_rows", f"list({row})", call)
-            signature = ", ".join(parameters + extra)
-            overloads.setdefault(aggregate_name(kind), []).append(f"({signature}) AS {body}")
+            call = build_call("_rs_rows", *facts, *settings)
+            bodies.append(
+                f"(key{rest}) AS " + _let("_rs_rows", f"list({{'key': key{weight}}})", call)
+            )
+            # That lambda copies the rows several times, and the usual types can do without it.
+            for key_type, key in (("BIGINT", "key"), ("VARCHAR", _UNCOLLATED)):
+                rows = f"list({{'key': {key}{weight}}})"
+                call = build_call(rows, literal(key_type), "NULL", *settings)
+                bodies.append(f"(key {key_type}{rest}) AS {call}")
     for function in filter(_takes_keys, FUNCTIONS):
         for count in range(function.required, len(function.parameters) + 1):
             signature = ", ".join(function.parameters[:count])

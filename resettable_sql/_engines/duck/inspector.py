@@ -75,7 +75,9 @@ class DuckInspector(Inspector):
         self._schema, self._session = schema, schema.session
 
     def unrepeatable(self, expression: str, source: str) -> str | None:
-        columns = self._generations(source)
+        columns, lexemes = self._generations(source), list(scan(expression, "duckdb"))
+        if len(lexemes) == 1 and columns.get(lexemes[0].folded) == "" and lexemes[0].is_identifier:
+            return None  # a stored column
         for text in _with_generations(expression, columns):
             if reason := _hidden_from_plan(text, columns) or self._macro_in(text):
                 return reason

@@ -27,6 +27,7 @@ class DuckSchema(Schema):
             self.check_syntax(f"DESCRIBE {sql}")
             self.session.relation(f"DESCRIBE {sql}", values)
         except duckdb.Error as error:
+            self.session.has_failed = True
             return brief(error)
         return None
 
@@ -108,7 +109,7 @@ class DuckSchema(Schema):
     def macros(self) -> Iterable[tuple[str, str]]:
         return self.session.rows(
             "SELECT function_name, macro_definition FROM duckdb_functions() "
-            "WHERE NOT internal AND NOT contains(macro_definition, '_rs_k')"
+            "WHERE NOT internal AND NOT regexp_matches(macro_definition, '_rs_(k|sketch)')"
         )
 
     def replace_view(self, name: Name, query: str) -> None:

@@ -3,10 +3,11 @@
 import secrets
 import threading
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from types import FrameType
+from typing import TypeVar
 
 import duckdb
 import pyarrow as pa
@@ -22,6 +23,7 @@ from . import reading, settings
 from .dialect import SQL
 from .frames import call_from
 
+T = TypeVar("T")
 _FEW_ROWS = 4
 
 
@@ -32,6 +34,7 @@ class DuckSession(Session):
     def __init__(self, raw: duckdb.DuckDBPyConnection, is_side: bool = False) -> None:
         self.raw, self.is_side, self.mutex = raw, is_side, threading.RLock()
         self.replaced_bytes = Counter[str]()  # of the BLOBs in each database
+        self.has_failed = False  # since `atomic` last began a transaction
         self._caller: FrameType | None = None
         self._side: DuckSession | None = None
         self._settings: dict[str, str] = {}
@@ -69,16 +72,23 @@ class DuckSession(Session):
     def translated(self, error: Exception) -> BaseException:
         return recovered(str(error)) or error
 
+    def _ask(self, call: Callable[[], T]) -> T:
+        try:
+            return call_from(self._caller, call)
+        except BaseException:
+            self.has_failed = True
+            raise
+
     def rows(self, sql: str, values: Values | None = None) -> list[Row]:
         call = partial(self.raw.execute, sql, used_by(sql, SQL.name, values))
-        return list(call_from(self._caller, call).fetchall())
+        return self._ask(self._ask(call).fetchall)
 
     def write(self, sql: str, parameter_sets: Sequence[Parameters]) -> int:
         if len(parameter_sets) == 1:
             call = partial(self.raw.execute, sql, parameter_sets[0])
         else:
             call = partial(self.raw.executemany, sql, parameter_sets)
-        return int(call_from(self._caller, call).rowcount) if parameter_sets else 0
+        return int(self._ask(call).rowcount) if parameter_sets else 0
 
     def run_to_end(self, statement: Statement, parameter_sets: Sequence[Parameters]) -> Outcome:
         """Run a write as typed, and keep its result where later statements leave it alone."""
@@ -86,18 +96,18 @@ class DuckSession(Session):
             return Outcome(self.write(statement.text, parameter_sets))
         self.raw.complete()
         calls = (partial(self.raw.sql, statement.text, params=given) for given in parameter_sets)
-        return Outcome(returned=[call_from(self._caller, call) for call in calls][-1])
+        return Outcome(returned=[self._ask(call) for call in calls][-1])
 
     def relation(self, sql: str, values: Values | None = None) -> duckdb.DuckDBPyRelation:
         self.raw.complete()
         call = partial(self.raw.sql, sql, params=used_by(sql, SQL.name, values))
-        return call_from(self._caller, call)
+        return self._ask(call)
 
     def chunks(
         self, sql: str, numbers: int, values: Values | None = None, once: bool = False
     ) -> Chunks:
         if once:  # a relation copies less, but binds its query twice
-            call_from(self._caller, partial(self.raw.execute, sql, used_by(sql, SQL.name, values)))
+            self._ask(partial(self.raw.execute, sql, used_by(sql, SQL.name, values)))
         return reading.read_chunks(self.raw, None if once else self.relation(sql, values), numbers)
 
     @contextmanager

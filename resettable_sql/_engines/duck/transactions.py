@@ -55,17 +55,17 @@ class DuckTransactions(Transactions):
             self._unrestored.append(setting)
 
     @contextmanager
-    def atomic(self, user_write: bool = False) -> Iterator[None]:
-        # For a write of the user's, the router has just asked.
-        nested, was_atomic = self.began if user_write else self.is_open(), self._is_atomic
+    def atomic(self, user_write: bool = False, asked: bool = False) -> Iterator[None]:
+        nested, was_atomic = self.began if user_write or asked else self.is_open(), self._is_atomic
         try:
             if not nested:
                 self._session.raw.begin()
+                self._session.has_failed = False
             self._is_atomic = True
             yield
             if not nested:
-                # commit() would roll an aborted transaction back without a word.
-                self._transaction_id()
+                if self._session.has_failed:
+                    self._transaction_id()  # commit() would roll an aborted one back without a word
                 self._session.raw.commit()
         except BaseException:
             if nested:

@@ -219,6 +219,20 @@ class LiteCapture(Capture):
             f"WHERE {risky} AND sql NOT IN ({', '.join(known)})) AS intact",
         )
 
+    def missing_indexes(self, view: Projection) -> list[str]:
+        statements = []
+        for sketch, members in enumerate(view.keys):
+            names = view.key_names(sketch)
+            test = SQL.among(
+                "s", names, f"SELECT {', '.join(names)} FROM {SQL.qualified(view.log)}"
+            )
+            query = f"EXPLAIN QUERY PLAN SELECT 1 FROM {self.source_rows(view)} AS s WHERE {test}"
+            if not any(row[3].startswith("SEARCH") for row in self._session.rows(query)):
+                index = SQL.qualified(view.name.beside(f"{view.name.name}_key{sketch + 1}"))
+                key = f"{SQL.local(view.source)} ({clocks.in_schema(members[0])})"
+                statements += [f"CREATE INDEX {index} ON {key}"] * (key not in str(statements))
+        return statements
+
     def renamed_source(self, view: Projection) -> Name | None:
         master = self._master(view.source)
         found = self._session.rows(f"SELECT tbl_name FROM {master} WHERE {_triggers_of(view)}")

@@ -19,8 +19,9 @@ class LiteDialect(Dialect):
 
     def among(self, alias: str, columns: Sequence[str], query: str) -> str:
         # Column by column, since SQLite has no null-safe join that is sure to use an index.
+        null = "(SELECT NULL)"  # on a NOT NULL column, a plain NULL would lose the index
         return " AND ".join(
-            f"({alias}.{name} IN (SELECT {name} FROM ({query})) OR {alias}.{name} IS NULL)"
+            f"({alias}.{name} IN (SELECT {name} FROM ({query})) OR {alias}.{name} IS {null})"
             for name in columns[:32]  # more would narrow little, and SQLite limits a test's depth
         )
 

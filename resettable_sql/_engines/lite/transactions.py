@@ -45,7 +45,7 @@ class LiteTransactions(Transactions):
             self._raw.isolation_level = level
 
     @contextmanager
-    def atomic(self, user_write: bool = False) -> Iterator[None]:
+    def atomic(self, user_write: bool = False, asked: bool = False) -> Iterator[None]:
         if user_write and self._begins_implicitly and not self.is_open():
             self._rows("BEGIN IMMEDIATE")
         nested = self.is_open()
