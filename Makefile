@@ -18,7 +18,7 @@ IS_NEW := import sqlite3, sys; python, lite = sys.version.split()[0], sqlite3.sq
 	print(found) if new else sys.exit(f"{sys.executable} is {found}. This needs Python 3.13 and " \
 	"SQLite 3.45, or later. Name such an interpreter: make test-newest NEWEST_PYTHON=...")
 
-.PHONY: help install demo test test-long test-newest test-sanitized test-spark lint bench wheel check-wheel
+.PHONY: help install demo test test-long test-newest test-sanitized test-spark lint bench check-bench wheel check-wheel
 
 help:
 	@echo "make install         put the package and the resettable-sql command in $(VENV)"
@@ -26,10 +26,11 @@ help:
 	@echo "make test            run the tests that take under five minutes together"
 	@echo "make test-long       run the attacks, the notebooks and the injected faults"
 	@echo "make test-newest     run the SQL tests on Python 3.13 with a current SQLite"
-	@echo "make test-sanitized  test and fuzz the C code under sanitizers, with GCC"
+	@echo "make test-sanitized  test and fuzz the C code under GCC's sanitizers"
 	@echo "make test-spark      run Spark's tests, which need Java 17 or later"
 	@echo "make lint            check style, format and types"
 	@echo "make bench           run the benchmarks"
+	@echo "make check-bench     run them once at a tiny size, to see that they still work"
 	@echo "make wheel           build the sdist and the wheel into dist/"
 	@echo "make check-wheel     run the demo from the wheel, built with and without a C compiler"
 
@@ -83,6 +84,11 @@ lint: $(VENV)/.has-group-lint
 
 bench: $(VENV)/.has-group-bench
 	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/fast_paths.py
+
+check-bench: $(VENV)/.has-group-bench
+	BENCHMARK_ONCE=1 $(BIN)/python benchmarks/run.py --rows 100000 >/dev/null
+	BENCHMARK_ONCE=1 $(BIN)/python benchmarks/fast_paths.py --rows 100000 >/dev/null
 
 wheel: $(VENV)/.has-group-build
 	rm -rf dist

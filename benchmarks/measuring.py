@@ -1,5 +1,6 @@
 """The data, the clock and the table of results that the benchmarks share."""
 
+import os
 import statistics
 import time
 from collections.abc import Callable
@@ -48,7 +49,7 @@ def running(con, *statements: str) -> Callable[[], None]:
 def race(*runs: Callable[[], object], rounds: int, before=lambda: None) -> list[float]:
     """The median seconds of each. They take turns, so that a slow spell falls on all alike."""
     times = [[] for _ in runs]
-    for _ in range(rounds):
+    for _ in range(1 if os.environ.get("BENCHMARK_ONCE") else rounds):
         before()
         for run, taken in zip(runs, times, strict=True):
             start = time.perf_counter()
@@ -64,6 +65,13 @@ def check_interval(con, statistic: str = "card") -> None:
     [(lower, upper)] = con.execute(bounds).fetchall()
     if not lower * (1 - 1e-9) <= exact <= upper * (1 + 1e-9):
         raise SystemExit(f"The exact answer {exact} is outside {lower} to {upper}.")
+
+
+def check_groups(con, exact_query: str) -> None:
+    exact = dict(con.execute(exact_query).fetchall())
+    bounds = con.execute("SELECT g, s_lower, s_upper FROM v_estimates").fetchall()
+    if len(bounds) != len(exact) or not all(low <= exact[g] <= high for g, low, high in bounds):
+        raise SystemExit("A group is missing, or its exact answer is outside its bounds.")
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
+import warnings
 from contextlib import closing
 from functools import partial
 from importlib.metadata import version
@@ -16,12 +17,14 @@ from statistics import median
 from unittest.mock import patch
 
 import datasketches
+import numpy as np
 from measuring import (
     EXACT,
     KEYS,
     READ,
     SKETCHES,
     Result,
+    check_groups,
     check_interval,
     race,
     rows_query,
@@ -34,6 +37,7 @@ import resettable_sql as rs
 from resettable_sql._sketch.join import compiled
 
 APPROXIMATE = "SELECT approx_count_distinct(k) FROM t"
+AGGREGATE = "SELECT robust_card_sketch(k) FROM t"
 ONE_ROW = "INSERT INTO {} VALUES (?, 1, 0)"
 # The exact alternative to a view: a count of rows for each key, which triggers keep.
 COUNTS = """
@@ -48,11 +52,16 @@ COUNTS = """
         ON CONFLICT DO UPDATE SET n = n + excluded.n
 """
 READ_COUNTS = "SELECT count(*) FROM counts WHERE n > 0"
+GROUPED_VIEW = (
+    "CREATE MATERIALIZED VIEW v AS SELECT {} g, robust_card_sketch(k) s FROM {} GROUP BY 1"
+)
+GROUPED_EXACT = "SELECT i % {} AS g, count(DISTINCT k) FROM t GROUP BY g"
+KEY_TYPES = {"integer": "BIGINT", "text": "TEXT"}
 
 
-def measured_by(script, rows):
+def measured_by(script, *arguments):
     """The figures that a script prints, from a process of its own."""
-    command = [sys.executable, Path(__file__).with_name(script), str(rows)]
+    command = [sys.executable, Path(__file__).with_name(script), *map(str, arguments)]
     return [float(figure) for figure in subprocess.check_output(command).split()]
 
 
@@ -140,6 +149,7 @@ def updating(rows):
         )
         yield Result("insert one row", ours / 100, "untracked table", plain / 100)
         yield Result("insert one row", ours / 100, "counts table", counts / 100)
+        yield from _one_row_into_a_stream(con)
         yield from _unrelated(con)
 
         def on_each_table(work, statement, rounds):
@@ -164,16 +174,21 @@ def updating(rows):
 
 def groups(rows):
     """Many groups"""
-    sketch = "SELECT i % {} AS g, robust_card_sketch(k) AS s FROM t GROUP BY g"
-    for kind, count in itertools.product(("integer", "text"), (10, 200, 10_000)):
+    for kind in ("integer", "text"):
         with with_table(rows, kind) as con:
-            ours, exact = race(
-                running(con, f"CREATE MATERIALIZED VIEW v AS {sketch.format(count)}"),
-                running(con.raw, f"SELECT i % {count} AS g, count(DISTINCT k) FROM t GROUP BY g"),
-                rounds=3,
-                before=running(con, "DROP MATERIALIZED VIEW IF EXISTS v"),
-            )
-        yield Result(f"build {count:,} groups: card, {kind}", ours, "exact query", exact)
+            yield from _in_groups(con, rows, kind, kind)
+        with with_table(rows // 10, kind) as source, closing(rs.connect(engine="sqlite")) as con:
+            con.execute(f"CREATE TABLE t (k {KEY_TYPES[kind]}, w REAL, i INTEGER)")
+            con.executemany("INSERT INTO t VALUES (?, ?, ?)", source.execute("FROM t").fetchall())
+            yield from _in_groups(con, rows // 10, kind, f"{kind}, SQLite with a tenth of the rows")
+    for size in (rows, 10 * rows):
+        [ours], [exact] = (measured_by("grouped_load.py", size, way) for way in ("stream", "exact"))
+        yield Result(f"memory to feed 10,000 groups {size:,} rows", ours, "exact query", exact, "B")
+    dense = np.random.default_rng(0).choice(4_480_000, 65_536, replace=False)
+    for work, keys in (("3 integer keys", dense[:3]), ("65,536 dense integer keys", dense)):
+        sketch = rs.Sketch("card")
+        sketch.add(keys)
+        yield Result(f"BLOB of {work}", len(sketch.to_bytes()), "the keys", keys.nbytes, "B")
 
     def change_one(con):
         insert = "INSERT INTO t VALUES (-(random() * 1e15)::BIGINT, 1, 7)"
@@ -182,9 +197,60 @@ def groups(rows):
     # Each group has as many rows, so that only the number of groups differs.
     with with_table(rows) as many, with_table(rows // 1000) as few:
         for con, count in ((many, 10_000), (few, 10)):
-            con.execute(f"CREATE MATERIALIZED VIEW v AS {sketch.format(count)}")
+            con.execute(GROUPED_VIEW.format(f"i % {count}", "t"))
         ours, among_few = race(change_one(many), change_one(few), rounds=101)
     yield Result("change and read one group of 10,000", ours, "one group of 10", among_few)
+
+
+def _in_groups(con, rows, kind, label):
+    """Build a view, write across its groups, and erase a key from a stream."""
+    data = np.random.default_rng(0)
+    drop = running(con, "DROP MATERIALIZED VIEW IF EXISTS v")
+    for count in (10, 200, 10_000):
+        query = GROUPED_EXACT.format(count)
+        build = running(con, GROUPED_VIEW.format(f"i % {count}", "t"))
+        ours, exact = race(build, running(con.raw, query), rounds=3, before=drop)
+        yield Result(f"build {count:,} groups: card, {label}", ours, "exact query", exact)
+
+        def insert():
+            key = (
+                f"k + {data.integers(1, 1000)}"
+                if kind == "integer"
+                else f"k || {data.integers(99)}"
+            )
+            new = f"SELECT {key}, w, i * 37 FROM (SELECT * FROM t LIMIT 1000)"
+            running(con, f"INSERT INTO t {new}", "SELECT * FROM v_estimates")()
+
+        [ours] = race(insert, rounds=9)
+        check_groups(con, query)
+        work = f"insert 1,000 rows over {count:,} groups, then read all: {label}"
+        yield Result(work, ours, "exact query", exact)
+
+    drop()
+    count = min(100_000, rows // 100)
+    con.execute(f"CREATE STREAM feed (k {KEY_TYPES[kind]}, page INTEGER)")
+    con.execute(GROUPED_VIEW.format("page", "feed"))
+    con.execute(f"INSERT INTO feed SELECT k, i % {count} FROM t")
+    keys = con.execute("SELECT k FROM t LIMIT 3").fetchall()
+    left, query = iter(keys), GROUPED_EXACT.format(count)
+    ours, exact = race(
+        lambda: con.execute("DELETE FROM feed WHERE k = ?", next(left)),
+        running(con.raw, query),
+        rounds=len(keys),
+    )
+    con.executemany("DELETE FROM t WHERE k = ?", keys)
+    check_groups(con, query)
+    yield Result(f"erase one key from {count:,} groups: {label}", ours, "exact query", exact)
+
+
+def aggregate(rows):
+    """The aggregate in a plain query"""
+    for kind in ("integer", "text"):
+        with with_table(rows, kind) as con:
+            ours, exact = race(running(con, AGGREGATE), running(con.raw, EXACT["card"]), rounds=5)
+        yield Result(f"time: card, {kind}", ours, "exact query", exact)
+        ours, exact = (measured_by("peak_memory.py", rows, way, kind) for way in ("ours", "exact"))
+        yield Result(f"memory: card, {kind}", *ours, "exact query", *exact, "B")
 
 
 def libraries(rows):
@@ -217,13 +283,20 @@ def libraries(rows):
 
 
 def scaling(rows):
-    """Ten times the rows into a stream"""
+    """Ten times the work"""
     seconds, peak, size = measured_by("stream_load.py", 10 * rows)
     base_seconds, base_peak, base_size = measured_by("stream_load.py", rows)
-    work, peer = f"{10 * rows:,} rows", f"{rows:,} rows"
+    work, peer = f"{10 * rows:,} rows into a stream", f"{rows:,} rows"
     yield Result(f"{work}: time", seconds, peer, base_seconds)
     yield Result(f"{work}: peak memory of the process", peak, peer, base_peak, "B")
     yield Result(f"{work}: database file", size, peer, base_size, "B")
+    for way, unit, count in (
+        ("transaction", "writes", rows // 10_000),
+        ("over", "rows", rows // 1000),
+    ):
+        ours, base = (measured_by("peak_memory.py", size, way) for size in (count, count // 10))
+        work = f"{count:,} {unit} " + ("under `OVER`" if way == "over" else "in one transaction")
+        yield Result(f"{work}: memory added", *ours, f"{count // 10:,} {unit}", *base, "B")
 
 
 def on_disk(rows):
@@ -249,7 +322,17 @@ def sqlite(rows):
             check_interval(con, statistic)
             yield Result(f"view: {statistic}, integer, uniform", ours, "exact query", exact)
         yield from _small_statements(con, exact)
+        yield from _one_row_into_a_stream(con)
         yield from _unrelated(con)
+        ours, exact = race(running(con, AGGREGATE), running(con.raw, EXACT["card"]), rounds=3)
+        yield Result("the aggregate in a plain query", ours, "exact query", exact)
+        con.execute("CREATE INDEX keys ON t (k)")
+        keys = itertools.count()
+        [ours] = race(
+            lambda: running(con, f"DELETE FROM t WHERE k = {next(keys)}", READ)(), rounds=31
+        )
+        yield Result("delete one key, with an index, then read", ours, "exact query", exact)
+        con.execute("DROP INDEX keys")
         delete = "DELETE FROM {} WHERE k % 2 = 0"
         ours, plain = race(
             running(con, delete.format("t"), READ),
@@ -258,6 +341,14 @@ def sqlite(rows):
         )
         check_interval(con)
         yield Result("delete half the keys, then read", ours, "untracked table, no read", plain)
+
+
+def _one_row_into_a_stream(con):
+    con.execute("CREATE STREAM feed (k BIGINT, w DOUBLE, i BIGINT)")
+    con.execute(f"{view_on('feed').replace(' v AS', ' fed AS')}; INSERT INTO feed SELECT * FROM t")
+    inserts = (repeated(h, ONE_ROW.format(t), 20) for t, h in (("feed", con), ("plain", con.raw)))
+    ours, plain = race(*inserts, rounds=9)
+    yield Result("insert one row into a stream", ours / 20, "untracked table", plain / 20)
 
 
 def _unrelated(con):
@@ -278,10 +369,8 @@ def _small_statements(con, exact):
     yield Result("insert one row", ours / 100, "untracked table", plain / 100)
 
 
-_BUILDING = building, first_view, without_c
-SECTIONS = {
-    f.__name__: f for f in (*_BUILDING, updating, groups, libraries, scaling, on_disk, sqlite)
-}
+_SECTIONS = building, first_view, without_c, updating, groups, aggregate, libraries, scaling
+SECTIONS = {section.__name__: section for section in (*_SECTIONS, on_disk, sqlite)}
 
 
 def main():
@@ -289,6 +378,7 @@ def main():
     parser.add_argument("--rows", type=int, default=10_000_000)
     parser.add_argument("--only", choices=SECTIONS, nargs="+", default=SECTIONS)
     arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", "Each DELETE or UPDATE")
     packages = ", ".join(f"{p} {version(p)}" for p in ("duckdb", "pyarrow", "datasketches"))
     print(
         f"{arguments.rows:,} rows on {os.cpu_count()} {platform.machine()} cores. "
