@@ -238,7 +238,8 @@ def _in_groups(con, rows, kind, label):
         running(con.raw, query),
         rounds=len(keys),
     )
-    con.executemany("DELETE FROM t WHERE k = ?", keys)
+    for source in ("t", "feed"):
+        con.executemany(f"DELETE FROM {source} WHERE k = ?", keys)
     check_groups(con, query)
     yield Result(f"erase one key from {count:,} groups: {label}", ours, "exact query", exact)
 
