@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import warnings
 from contextlib import closing
 from functools import partial, partialmethod
 from unittest.mock import patch
@@ -93,6 +94,7 @@ def main():
     parser.add_argument("--rows", type=int, default=10_000_000)
     print("| fast path | with it | peer | its figure | it is |\n|---|---|---|---|---|")
     rows = parser.parse_args().rows
+    warnings.filterwarnings("ignore", "Each DELETE or UPDATE")
     # Each gives a path's name, work that takes it, how often to run that, and a way round it.
     for paths in (on_a_stream, on_a_table, on_sqlite):
         for name, work, rounds, avoiding in paths(rows):

@@ -1,5 +1,6 @@
 """The data, the clock and the table of results that the benchmarks share."""
 
+import os
 import statistics
 import time
 from collections.abc import Callable
@@ -48,7 +49,7 @@ def running(con, *statements: str) -> Callable[[], None]:
 def race(*runs: Callable[[], object], rounds: int, before=lambda: None) -> list[float]:
     """The median seconds of each. They take turns, so that a slow spell falls on all alike."""
     times = [[] for _ in runs]
-    for _ in range(rounds):
+    for _ in range(1 if os.environ.get("BENCHMARK_ONCE") else rounds):
         before()
         for run, taken in zip(runs, times, strict=True):
             start = time.perf_counter()

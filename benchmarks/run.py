@@ -8,6 +8,7 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
+import warnings
 from contextlib import closing
 from functools import partial
 from importlib.metadata import version
@@ -36,6 +37,7 @@ import resettable_sql as rs
 from resettable_sql._sketch.join import compiled
 
 APPROXIMATE = "SELECT approx_count_distinct(k) FROM t"
+AGGREGATE = "SELECT robust_card_sketch(k) FROM t"
 ONE_ROW = "INSERT INTO {} VALUES (?, 1, 0)"
 # The exact alternative to a view: a count of rows for each key, which triggers keep.
 COUNTS = """
@@ -147,6 +149,7 @@ def updating(rows):
         )
         yield Result("insert one row", ours / 100, "untracked table", plain / 100)
         yield Result("insert one row", ours / 100, "counts table", counts / 100)
+        yield from _one_row_into_a_stream(con)
         yield from _unrelated(con)
 
         def on_each_table(work, statement, rounds):
@@ -235,9 +238,20 @@ def _in_groups(con, rows, kind, label):
         running(con.raw, query),
         rounds=len(keys),
     )
-    con.executemany("DELETE FROM t WHERE k = ?", keys)
+    for source in ("t", "feed"):
+        con.executemany(f"DELETE FROM {source} WHERE k = ?", keys)
     check_groups(con, query)
     yield Result(f"erase one key from {count:,} groups: {label}", ours, "exact query", exact)
+
+
+def aggregate(rows):
+    """The aggregate in a plain query"""
+    for kind in ("integer", "text"):
+        with with_table(rows, kind) as con:
+            ours, exact = race(running(con, AGGREGATE), running(con.raw, EXACT["card"]), rounds=5)
+        yield Result(f"time: card, {kind}", ours, "exact query", exact)
+        ours, exact = (measured_by("peak_memory.py", rows, way, kind) for way in ("ours", "exact"))
+        yield Result(f"memory: card, {kind}", *ours, "exact query", *exact, "B")
 
 
 def libraries(rows):
@@ -270,13 +284,20 @@ def libraries(rows):
 
 
 def scaling(rows):
-    """Ten times the rows into a stream"""
+    """Ten times the work"""
     seconds, peak, size = measured_by("stream_load.py", 10 * rows)
     base_seconds, base_peak, base_size = measured_by("stream_load.py", rows)
-    work, peer = f"{10 * rows:,} rows", f"{rows:,} rows"
+    work, peer = f"{10 * rows:,} rows into a stream", f"{rows:,} rows"
     yield Result(f"{work}: time", seconds, peer, base_seconds)
     yield Result(f"{work}: peak memory of the process", peak, peer, base_peak, "B")
     yield Result(f"{work}: database file", size, peer, base_size, "B")
+    for way, unit, count in (
+        ("transaction", "writes", rows // 10_000),
+        ("over", "rows", rows // 1000),
+    ):
+        ours, base = (measured_by("peak_memory.py", size, way) for size in (count, count // 10))
+        work = f"{count:,} {unit} " + ("under `OVER`" if way == "over" else "in one transaction")
+        yield Result(f"{work}: memory added", *ours, f"{count // 10:,} {unit}", *base, "B")
 
 
 def on_disk(rows):
@@ -302,7 +323,17 @@ def sqlite(rows):
             check_interval(con, statistic)
             yield Result(f"view: {statistic}, integer, uniform", ours, "exact query", exact)
         yield from _small_statements(con, exact)
+        yield from _one_row_into_a_stream(con)
         yield from _unrelated(con)
+        ours, exact = race(running(con, AGGREGATE), running(con.raw, EXACT["card"]), rounds=3)
+        yield Result("the aggregate in a plain query", ours, "exact query", exact)
+        con.execute("CREATE INDEX keys ON t (k)")
+        keys = itertools.count()
+        [ours] = race(
+            lambda: running(con, f"DELETE FROM t WHERE k = {next(keys)}", READ)(), rounds=31
+        )
+        yield Result("delete one key, with an index, then read", ours, "exact query", exact)
+        con.execute("DROP INDEX keys")
         delete = "DELETE FROM {} WHERE k % 2 = 0"
         ours, plain = race(
             running(con, delete.format("t"), READ),
@@ -311,6 +342,14 @@ def sqlite(rows):
         )
         check_interval(con)
         yield Result("delete half the keys, then read", ours, "untracked table, no read", plain)
+
+
+def _one_row_into_a_stream(con):
+    con.execute("CREATE STREAM feed (k BIGINT, w DOUBLE, i BIGINT)")
+    con.execute(f"{view_on('feed').replace(' v AS', ' fed AS')}; INSERT INTO feed SELECT * FROM t")
+    inserts = (repeated(h, ONE_ROW.format(t), 20) for t, h in (("feed", con), ("plain", con.raw)))
+    ours, plain = race(*inserts, rounds=9)
+    yield Result("insert one row into a stream", ours / 20, "untracked table", plain / 20)
 
 
 def _unrelated(con):
@@ -331,10 +370,8 @@ def _small_statements(con, exact):
     yield Result("insert one row", ours / 100, "untracked table", plain / 100)
 
 
-_BUILDING = building, first_view, without_c
-SECTIONS = {
-    f.__name__: f for f in (*_BUILDING, updating, groups, libraries, scaling, on_disk, sqlite)
-}
+_SECTIONS = building, first_view, without_c, updating, groups, aggregate, libraries, scaling
+SECTIONS = {section.__name__: section for section in (*_SECTIONS, on_disk, sqlite)}
 
 
 def main():
@@ -342,6 +379,7 @@ def main():
     parser.add_argument("--rows", type=int, default=10_000_000)
     parser.add_argument("--only", choices=SECTIONS, nargs="+", default=SECTIONS)
     arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", "Each DELETE or UPDATE")
     packages = ", ".join(f"{p} {version(p)}" for p in ("duckdb", "pyarrow", "datasketches"))
     print(
         f"{arguments.rows:,} rows on {os.cpu_count()} {platform.machine()} cores. "
