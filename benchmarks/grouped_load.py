@@ -1,26 +1,29 @@
-"""Count keys in 10,000 groups by a stream, or exactly, and print the peak memory that it added."""
+"""Count keys in 10,000 groups, and print how far that raises the peak memory of the process."""
 
 import resource
 import sys
+from pathlib import Path
 
-from measuring import rows_query
-
-import resettable_sql as rs
+from measuring import GROUPED_EXACT, GROUPED_VIEW, running, with_table
 
 
 def peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage would include the parent's peak.
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-rows = int(sys.argv[1])
-con, before = rs.connect(), peak()
-if sys.argv[2:] == ["exact"]:
-    con.raw.execute(f"SELECT i % 10000, count(DISTINCT k) FROM ({rows_query(rows)}) GROUP BY 1")
-    con.raw.fetchall()
-else:
-    con.execute("CREATE STREAM feed (k BIGINT, g BIGINT)")
-    con.execute(
-        "CREATE MATERIALIZED VIEW v AS SELECT g, robust_card_sketch(k) FROM feed GROUP BY g"
-    )
-    con.execute(f"INSERT INTO feed SELECT k, i % 10000 FROM ({rows_query(rows)})")
-print(peak() - before)
+WAYS = {
+    "exact": [GROUPED_EXACT.format(10_000)],
+    "view": [GROUPED_VIEW.format("i % 10000", "t")],
+    "stream": [
+        "CREATE STREAM feed (k BIGINT, page BIGINT)",
+        GROUPED_VIEW.format("page", "feed"),
+        "INSERT INTO feed SELECT k, i % 10000 FROM t",
+    ],
+}
+with with_table(int(sys.argv[1])) as con:
+    before = peak()
+    running(con, *WAYS[sys.argv[2]])()
+    print(max(peak() - before, 1))

@@ -19,6 +19,10 @@ EXACT = {
     "sqrt": "SELECT sum(sqrt(v)) FROM (SELECT sum(w) AS v FROM t GROUP BY k)",
 }
 READ = "SELECT robust_estimate(s) FROM v"
+GROUPED_VIEW = (
+    "CREATE MATERIALIZED VIEW v AS SELECT {} g, robust_card_sketch(k) s FROM {} GROUP BY 1"
+)
+GROUPED_EXACT = "SELECT i % {} AS g, count(DISTINCT k) FROM t GROUP BY g"
 
 
 def rows_query(rows: int, kind: str = "integer", shape: str = "uniform") -> str:

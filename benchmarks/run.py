@@ -20,6 +20,8 @@ import datasketches
 import numpy as np
 from measuring import (
     EXACT,
+    GROUPED_EXACT,
+    GROUPED_VIEW,
     KEYS,
     READ,
     SKETCHES,
@@ -52,10 +54,6 @@ COUNTS = """
         ON CONFLICT DO UPDATE SET n = n + excluded.n
 """
 READ_COUNTS = "SELECT count(*) FROM counts WHERE n > 0"
-GROUPED_VIEW = (
-    "CREATE MATERIALIZED VIEW v AS SELECT {} g, robust_card_sketch(k) s FROM {} GROUP BY 1"
-)
-GROUPED_EXACT = "SELECT i % {} AS g, count(DISTINCT k) FROM t GROUP BY g"
 KEY_TYPES = {"integer": "BIGINT", "text": "TEXT"}
 
 
@@ -182,8 +180,11 @@ def groups(rows):
             con.executemany("INSERT INTO t VALUES (?, ?, ?)", source.execute("FROM t").fetchall())
             yield from _in_groups(con, rows // 10, kind, f"{kind}, SQLite with a tenth of the rows")
     for size in (rows, 10 * rows):
-        [ours], [exact] = (measured_by("grouped_load.py", size, way) for way in ("stream", "exact"))
-        yield Result(f"memory to feed 10,000 groups {size:,} rows", ours, "exact query", exact, "B")
+        [exact] = measured_by("grouped_load.py", size, "exact")
+        for way in ("view", "stream"):
+            [ours] = measured_by("grouped_load.py", size, way)
+            work = f"memory for 10,000 groups: {way}, {size:,} rows"
+            yield Result(work, ours, "exact query", exact, "B")
     dense = np.random.default_rng(0).choice(4_480_000, 65_536, replace=False)
     for work, keys in (("3 integer keys", dense[:3]), ("65,536 dense integer keys", dense)):
         sketch = rs.Sketch("card")
