@@ -159,6 +159,7 @@ class Router:
         return with_listing(self.engine, request.statement, request.words)
 
     def _run_query(self, request: Request, call: Call) -> Result:
+        self.watcher.watchlist.refuse_miscounts(request.words)
         statement = self._before_running(request, call)
         views = request.mentions.by_name if self._transactions.began else ()
         named = (view for view in views if word_for(view.estimates.name) in request.words)

@@ -11,6 +11,7 @@ from .._functions import AGGREGATES, FUNCTIONS, aggregate_name
 from .._sql.lexer import word_for, words_in
 from .._views.catalog import Catalog
 from .._views.definition import View
+from ..errors import StatementError
 
 # A word before a bracket, or the end of a quoted name or a comment.
 _BEFORE_BRACKET = re.compile(r'(?:(\.?\b\w++)|"|\*/)\s*+\(')
@@ -48,6 +49,14 @@ class Watchlist:
         edges = [(word_for(name), words_in(sql)) for name, sql in dependencies if name not in own]
         self._leads_to = _reachable(edges, named)
         self._words = named | set(self._leads_to)
+
+    def refuse_miscounts(self, words: set[str]) -> None:
+        for view in self.catalog.views:
+            if view.miscounts and {word_for(view.name.name), word_for(view.estimates.name)} & words:
+                raise StatementError(
+                    f"The view {view.name.name} has a tuple within its key, which the release that "
+                    "created it counted wrongly. Create it again, with OR REPLACE."
+                )
 
     def mentions(self, words: set[str]) -> Mentions:
         if not (words := words & self._words):

@@ -9,7 +9,7 @@ from .._engines.settings import guarded
 from .._sketch.options import Options
 from .._sketch.sampler import Sampler
 from .._sketch.statistics import Statistic
-from .._sql.lexer import fold_case
+from .._sql.lexer import find, fold_case, scan
 
 ALL_ROWS = "1 = 1"
 
@@ -104,6 +104,12 @@ class View(Projection):
         """Its expressions other than plain columns, which can fail on a row."""
         found = self.definition.expressions
         return [e for e in found if fold_case(e.strip('"`')) not in self.definition.columns]
+
+    @cached_property
+    def miscounts(self) -> bool:
+        """Format 1 can hold a tuple within a tuple as one member, whose columns were misread."""
+        members = (list(scan(member, "duckdb")) for key in self.keys for member in key)
+        return any(find(lexemes, ",") < len(lexemes) for lexemes in members)
 
     @property
     def group_types(self) -> dict[str, str]:

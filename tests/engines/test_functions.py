@@ -145,7 +145,7 @@ def test_bad_blobs_are_named(db):
         b"not ours": "not a resettable-sql sketch",
         good[:-9]: "cut",
         good[:40] + b"\xff" + good[41:]: "altered",
-        good[:4] + b"\x02" + good[5:]: "format version 2",
+        good[:4] + b"\x03" + good[5:]: "format version 3",
     }
     for blob, text in cases.items():
         with pytest.raises(rs.FormatError, match=text):

@@ -74,3 +74,15 @@ def test_version_2_keeps_its_settings_and_its_nested_schemas(engine, tmp_path):
         db("SET integer_division = true" if db.is_duck else "PRAGMA case_sensitive_like = ON")
         with pytest.raises(rs.StatementError, match="shoppers was created under"):
             db("INSERT INTO pages VALUES (50, '/shop')")
+
+
+def test_a_view_that_version_1_miscounted_is_refused_until_it_is_created_again(duck):
+    create = (
+        "CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT robust_card_sketch(((a, b), c)) s FROM t"
+    )
+    duck(f"CREATE TABLE t AS SELECT range AS a, 0 AS b, 0 AS c FROM range(3); {create}")
+    duck.raw("""UPDATE _rs_catalog SET definition = replace(definition, '["a", "b"', '["a, b"')""")
+    duck.reopen()
+    with pytest.raises(rs.StatementError, match="Create it again"):
+        duck("FROM v_estimates")
+    assert duck.value(f"{create}; SELECT s_estimate FROM v_estimates") == 3
