@@ -9,7 +9,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from pyarrow import types
 
-from ..arrays import Column, Floats, Indices, Mask, as_mask
+from ..arrays import Column, Floats, Indices, Mask, as_column, as_mask, as_numpy
 from . import compiled
 from .fingerprints import SCRAMBLE, Words, fingerprints, speller_for
 from .word_index import WordIndex
@@ -37,15 +37,15 @@ def identify(keys: Column) -> tuple[Indices, int]:
                 continue
             member_codes, count = identify(member)
             if span * count >= 2**62:
-                dense, span = identify(pa.array(codes))
+                dense, span = identify(as_column(codes))
                 codes = dense.astype(np.int64)
             codes = codes * count + member_codes
             span *= count
-        keys = pa.array(codes)
+        keys = as_column(codes)
     elif types.is_null(keys.type):
         return np.zeros(len(keys), np.int32), min(len(keys), 1)
     encoded = keys.dictionary_encode(null_encoding="encode")
-    return encoded.indices.to_numpy(), len(encoded.dictionary)
+    return as_numpy(encoded.indices), len(encoded.dictionary)
 
 
 def distinct(keys: Column) -> tuple[Column, Indices]:
@@ -56,11 +56,11 @@ def distinct(keys: Column) -> tuple[Column, Indices]:
             chosen = np.flatnonzero(places == np.arange(len(keys)))
             numbers = np.empty(len(keys), np.intp)
             numbers[chosen] = np.arange(len(chosen))
-            return keys.take(chosen), numbers.take(places)
+            return keys.take(as_column(chosen)), numbers.take(places)
     codes, count = identify(keys)
     example = np.empty(count, np.intp)
     example[codes] = np.arange(len(codes))
-    return keys.take(example), codes
+    return keys.take(as_column(example)), codes
 
 
 def _last_positions(keys: Column) -> Indices:
@@ -69,13 +69,13 @@ def _last_positions(keys: Column) -> Indices:
 
 def sorted_distinct(keys: Column) -> Column:
     """For integers without NULLs."""
-    values = keys.to_numpy()
+    values = as_numpy(keys)
     # Most ids fit 32 unsigned bits, and those sort twice as fast.
     values = values.astype(np.int64 if np.bitwise_or.reduce(values) >> 32 else np.uint32)
     values.sort()
     first = np.ones(len(values), np.bool_)
     np.not_equal(values[1:], values[:-1], out=first[1:])
-    return pa.array(values.take(np.flatnonzero(first), mode="wrap").astype(np.int64, copy=False))
+    return as_column(values.take(np.flatnonzero(first), mode="wrap").astype(np.int64, copy=False))
 
 
 def one_per_bucket(keys: Column, values: Floats | None) -> Floats | Mask:
