@@ -220,7 +220,7 @@ class LiteCapture(Capture):
         )
 
     def missing_indexes(self, view: Projection) -> list[str]:
-        statements = []
+        statements: list[str] = []
         for sketch, members in enumerate(view.keys):
             names = view.key_names(sketch)
             test = SQL.among(
