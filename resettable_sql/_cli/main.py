@@ -10,7 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from .._engines.opening import ENGINES
-from .._sketch.join import compiled
+from .._sketch.bulk import kernels
 from ..errors import Error, InputError
 from . import prompt, scripts
 from .formats import FORMATS
@@ -84,7 +84,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
         epilog="To watch adaptive attacks on sketches: resettable-sql attack --help",
         allow_abbrev=False,
     )
-    if not compiled.BUILT:
+    if not kernels.built():
         parser.add_argument_group(
             "speed",
             "Installed without a C compiler, so large loads are slower. Results are the same.",

@@ -11,6 +11,10 @@
 #include <stdlib.h>
 #include <string.h>
 
+#ifdef __x86_64__
+#include <wmmintrin.h>
+#endif
+
 #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
 #error "Words are copied to and from BLOBs as they lie in memory."
 #endif
@@ -104,8 +108,7 @@ static void fill_crc_tables(void) {
     }
 }
 
-static uint32_t checksum(const uint8_t *at, const uint8_t *end) {
-    uint32_t crc = UINT32_MAX;
+static uint32_t crc_after(uint32_t crc, const uint8_t *at, const uint8_t *end) {
     for (; end - at >= 16; at += 16) {
         uint32_t first = (uint32_t)load(at, 4) ^ crc;
         crc = 0;
@@ -115,7 +118,29 @@ static uint32_t checksum(const uint8_t *at, const uint8_t *end) {
     }
     for (; at < end; at++)
         crc = crc >> 8 ^ crc_tables[0][(crc ^ *at) & 255];
-    return ~crc;
+    return crc;
+}
+
+#ifdef __x86_64__
+/* Carry-less products move 16 bytes onto the next 16 and keep the CRC. The factors are x^160 and
+ * x^96 modulo its polynomial, reflected. */
+__attribute__((target("pclmul")))
+static uint32_t folded_crc(const uint8_t *at, const uint8_t *end) {
+    __m128i factors = _mm_set_epi64x(0x0CCAA009E, 0x1751997D0);
+    __m128i sum = _mm_loadu_si128((const __m128i *)at) ^ _mm_cvtsi32_si128(-1);
+    for (at += 16; end - at >= 16; at += 16)
+        sum = _mm_clmulepi64_si128(sum, factors, 0x00) ^ _mm_clmulepi64_si128(sum, factors, 0x11)
+              ^ _mm_loadu_si128((const __m128i *)at);
+    return crc_after(crc_after(0, (uint8_t *)&sum, (uint8_t *)(&sum + 1)), at, end);
+}
+#endif
+
+static uint32_t checksum(const uint8_t *at, const uint8_t *end) {
+#ifdef __x86_64__
+    if (end - at >= 128 && __builtin_cpu_supports("pclmul"))
+        return ~folded_crc(at, end);
+#endif
+    return ~crc_after(UINT32_MAX, at, end);
 }
 
 /* Rows into groups */
@@ -369,7 +394,9 @@ INLINE size_t place_of(const Table *held, size_t first, size_t end, const Table 
     return first;
 }
 
-INLINE size_t append_keys(const Table *out, size_t at, const Table *from, size_t first, size_t count) {
+INLINE size_t append_keys(
+    const Table *out, size_t at, const Table *from, size_t first, size_t count
+) {
     if (!out->offsets) {
         memcpy(integers(out) + at, integers(from) + first, count * 8);
         return at + count;
@@ -381,7 +408,9 @@ INLINE size_t append_keys(const Table *out, size_t at, const Table *from, size_t
     return at + count;
 }
 
-INLINE size_t append_held(const Table *out, size_t at, const Table *held, size_t first, size_t end) {
+INLINE size_t append_held(
+    const Table *out, size_t at, const Table *held, size_t first, size_t end
+) {
     if (out->amounts)
         memcpy(out->amounts + at, held->amounts + first, (end - first) * 8);
     return append_keys(out, at, held, first, end - first);
@@ -488,10 +517,19 @@ static uint8_t *write_numbers(uint8_t *restrict out, const uint64_t *numbers, si
     return end;
 }
 
-static uint8_t *write_integers(uint8_t *out, const uint64_t *keys, size_t count, uint64_t *scratch) {
+static uint8_t *write_integers(
+    uint8_t *out, const uint64_t *keys, size_t count, uint64_t *scratch
+) {
     for (size_t i = 1; i < count; i++)
         scratch[i - 1] = keys[i] - keys[i - 1];
     return write_numbers(store(out, keys[0], 8), scratch, count - 1);
+}
+
+/* How many of the first 16 bytes agree, without a branch that depends on them. */
+INLINE size_t alike_bytes(const uint8_t *left, const uint8_t *right) {
+    uint64_t low = load(left, 8) ^ load(right, 8), high = load(left + 8, 8) ^ load(right + 8, 8);
+    uint64_t first = low | (high & -(uint64_t)!low);
+    return 8 * !low + __builtin_ctzll(first | UINT64_C(1) << 63) / 8 + !first;
 }
 
 static uint8_t *write_texts(
@@ -501,13 +539,10 @@ static uint8_t *write_texts(
         size_t length = offsets[i + 1] - offsets[i], shared = 0;
         size_t limit = least(least(length, before), MOST_SHARED);
         const uint8_t *text = bytes + offsets[i];
-        for (; shared < limit; shared += 8) {
-            uint64_t difference = load(text + shared, 8) ^ load(text - before + shared, 8);
-            if (difference) {
-                shared += __builtin_ctzll(difference) / 8;
-                break;
-            }
-        }
+        size_t alike;
+        do
+            shared += alike = alike_bytes(text + shared, text - before + shared);
+        while (alike == SLACK && shared < limit);
         out[i] = (uint8_t)least(shared, limit);
         scratch[i] = length - out[i];
         before = length;
@@ -518,7 +553,9 @@ static uint8_t *write_texts(
     return out;
 }
 
-static uint8_t *write_amounts(uint8_t *out, const double *amounts, size_t count, uint64_t *scratch) {
+static uint8_t *write_amounts(
+    uint8_t *out, const double *amounts, size_t count, uint64_t *scratch
+) {
     uint64_t base = UINT64_MAX;
     for (size_t i = 0; i < count; i++) {
         double amount = amounts[i];
@@ -533,7 +570,8 @@ static uint8_t *write_amounts(uint8_t *out, const double *amounts, size_t count,
 }
 
 INLINE size_t size_of(const Table *table, size_t first, size_t end, size_t length) {
-    return most((end - first) * (table->amounts ? 16 : 8) + text_between(table, first, end), length);
+    size_t fixed = (end - first) * (table->amounts ? 16 : 8);
+    return most(fixed + text_between(table, first, end), length);
 }
 
 /* No BLOB takes more than its header, its text, and these. */
@@ -632,6 +670,14 @@ static bool read_integers(Span *span, uint64_t *keys, size_t count) {
     return rising;
 }
 
+typedef uint8_t Piece __attribute__((vector_size(SLACK)));
+
+INLINE Piece piece_at(const uint8_t *bytes) {
+    Piece piece;
+    memcpy(&piece, bytes, SLACK);
+    return piece;
+}
+
 static bool read_texts(Span *span, Table out, size_t first, size_t count) {
     const uint8_t *shared = take(span, count);
     /* Each offset holds the length of its text's own part, until that text is read. */
@@ -647,11 +693,16 @@ static bool read_texts(Span *span, Table out, size_t first, size_t count) {
         uint8_t *text = out.bytes + start;
         const uint8_t *previous = text - before;
         bool plainly_above = own && (common == before || *part > previous[common]);
-        copy_text(text, previous, common);
-        if (rest.end - part >= SLACK)
-            copy_text(text + common, part, own);
-        else
+        if (common + own <= SLACK && rest.end - part >= SLACK && part - shared >= SLACK) {
+            /* One whole store, which the next text can read back without a stall. */
+            static const uint64_t ones_then_zeros[] = {UINT64_MAX, UINT64_MAX, 0, 0};
+            Piece kept = piece_at((const uint8_t *)ones_then_zeros + SLACK - common);
+            Piece whole = (piece_at(previous) & kept) | (piece_at(part - common) & ~kept);
+            memcpy(text, &whole, SLACK);
+        } else {
+            copy_text(text, previous, common);
             memcpy(text + common, part, own);
+        }
         offsets[i + 1] = start += before = common + own;
         if (i && !plainly_above && compare(&out, first + i - 1, &out, first + i) >= 0)
             return false;
@@ -779,9 +830,10 @@ static Span span_of(PyObject *bytes, Py_ssize_t least_size) {
 /* SQLite can hold anything in a column of BLOBs. What is not one is empty here, and so declined. */
 static Span *spans_of(Loans *loans, PyObject *blobs, size_t count) {
     Span *spans = allocate(loans, count * sizeof *spans);
+    Span nothing = {(uint8_t *)spans, (uint8_t *)spans};
     for (size_t b = 0; spans && b < count; b++) {
         PyObject *blob = PyTuple_GetItem(blobs, b);
-        spans[b] = PyBytes_Check(blob) ? span_of(blob, 0) : (Span){(uint8_t *)spans, (uint8_t *)spans};
+        spans[b] = PyBytes_Check(blob) ? span_of(blob, 0) : nothing;
     }
     return spans;
 }
