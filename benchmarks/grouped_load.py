@@ -1,18 +1,8 @@
 """Count keys in 10,000 groups, and print how far that raises the peak memory of the process."""
 
-import resource
 import sys
-from pathlib import Path
 
-from measuring import GROUPED_EXACT, GROUPED_VIEW, running, with_table
-
-
-def peak():
-    status = Path("/proc/self/status")
-    if status.exists():  # On Linux, getrusage would include the parent's peak.
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
+from measuring import GROUPED_EXACT, GROUPED_VIEW, peak, running, with_table
 
 WAYS = {
     "exact": [GROUPED_EXACT.format(10_000)],

@@ -1,10 +1,12 @@
 """The data, the clock and the table of results that the benchmarks share."""
 
 import os
+import resource
 import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import resettable_sql as rs
 
@@ -99,3 +101,11 @@ class Result:
         *larger, smallest = scales[self.unit].items()
         name, scale = next(((n, s) for n, s in larger if value >= s), smallest)
         return f"{float(f'{value / scale:.3g}'):,g} {name}"
+
+
+def peak() -> int:
+    """The most memory that this process has held, in bytes."""
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage would include the parent's peak.
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

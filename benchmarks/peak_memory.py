@@ -1,9 +1,8 @@
 """Print how far one piece of work raises the peak memory of a process of its own."""
 
-import resource
 import sys
 
-from measuring import EXACT, running, view_on, with_table
+from measuring import EXACT, peak, running, view_on, with_table
 
 size, work, *kind = int(sys.argv[1]), *sys.argv[2:]
 OVER = "SELECT robust_card_sketch(k) OVER (ORDER BY i) AS s FROM t"
@@ -16,6 +15,6 @@ elif work == "over":
     statements = [f"SELECT max(robust_estimate(s)) FROM ({OVER})"]
 else:
     statements = [EXACT["card"] if work == "exact" else "SELECT robust_card_sketch(k) FROM t"]
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+before = peak()
 running(con, *statements)()
-print(1024 * max(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before, 1))
+print(max(peak() - before, 1))
