@@ -44,6 +44,7 @@ def on_a_table(rows):
         yield "tables are read through relations", build, 21, copying
         delete = each_time(con, "INSERT INTO t VALUES ({}, 1, 0)", "DELETE FROM t WHERE k >= 1e12")
         yield "a small log is netted", delete, 11, patch.object(folding, "MAX_NETTED_ROWS", 0)
+        yield "a few keys are spelled out", delete, 11, patch.object(folding, "_FEW_KEYS", 0)
         create = running(con, "CREATE OR REPLACE VIEW mine AS FROM t", READ)
         yield "macros are listed late", create, 11, never(watcher, "may_call_macro", True)
         con.execute("CREATE VIEW calling AS SELECT abs(1); FROM calling")

@@ -257,3 +257,22 @@ def test_many_groups_change_at_once(db):
     db("CREATE MATERIALIZED VIEW v AS SELECT g, robust_card_sketch(k) AS s FROM t GROUP BY g")
     db("DELETE FROM t WHERE k < 1500 OR g >= 1200")
     assert sorted(db("SELECT g, s_estimate FROM v_estimates")) == [(g, 2) for g in range(1200)]
+
+
+@pytest.mark.parametrize(
+    ("kind", "values"),
+    [
+        ("UBIGINT", ["18446744073709551615", "18446744073709551614"]),
+        ("HUGEINT", [str(2**100), str(2**100 + 1)]),
+        ("ENUM('1', '01')", ["'1'", "'01'"]),
+        ("TEXT", ["'it''s $_rs_key0'", "'a' || chr(0)"]),
+        ("TIMESTAMP_NS", ["'2026-01-01 00:00:00.000000001'", "'2026-01-01 00:00:00.000000002'"]),
+    ],
+)
+def test_a_key_that_loses_one_of_its_rows_is_found_again_in_the_table(duck, kind, values):
+    duck(f"CREATE TABLE t (k {kind}, w INTEGER)")
+    for value in values:
+        duck(f"INSERT INTO t VALUES ({value}, 1), ({value}, 2)")
+    duck("CREATE MATERIALIZED VIEW v AS SELECT robust_sum_sketch(k, w) AS s FROM t")
+    duck("DELETE FROM t WHERE w = 1")
+    assert duck.raw("SELECT s_estimate FROM v_estimates") == [(4,)]
