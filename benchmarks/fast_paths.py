@@ -4,7 +4,7 @@ import argparse
 import itertools
 import warnings
 from contextlib import closing
-from functools import partial, partialmethod
+from functools import partial
 from unittest.mock import patch
 
 from measuring import READ, Result, race, running, view_on, with_table
@@ -38,10 +38,8 @@ def on_a_stream(rows):
 
 def on_a_table(rows):
     with with_table(rows) as con:
-        build, chunks = running(con, view_on("t", "sqrt")), session.DuckSession.chunks
+        build = running(con, view_on("t", "sqrt"))
         yield "a first rate from a floor", build, 21, never(Sampler, "_head_start", 0)
-        copying = patch.object(session.DuckSession, "chunks", partialmethod(chunks, once=True))
-        yield "tables are read through relations", build, 21, copying
         delete = each_time(con, "INSERT INTO t VALUES ({}, 1, 0)", "DELETE FROM t WHERE k >= 1e12")
         yield "a small log is netted", delete, 11, patch.object(folding, "MAX_NETTED_ROWS", 0)
         yield "a few keys are spelled out", delete, 11, patch.object(folding, "_FEW_KEYS", 0)
@@ -55,7 +53,7 @@ def on_a_table(rows):
         con.execute(f"CREATE OR REPLACE MATERIALIZED VIEW v AS {grouped}")
         insert = each_time(con, "INSERT INTO t VALUES ({}, 1, 0)", f"{READ} WHERE g = 0")
         yield "a few BLOBs are stored by key", insert, 31, patch.object(session, "_FEW_ROWS", 0)
-        con.execute(f"CREATE UNIQUE INDEX keyed ON t (i, k); {view_on('t')}")
+        con.execute("CREATE UNIQUE INDEX keyed ON t (i, k)")
         upsert = each_time(con, "INSERT INTO t VALUES ({}, 1, 0) ON CONFLICT DO UPDATE SET w = 1")
         yield "an upsert is staged", upsert, 11, never(KeyedUpsert, "of")
 

@@ -63,13 +63,11 @@ class Session(Protocol):
     def write(self, sql: str, parameter_sets: Sequence[Parameters]) -> int:
         """Run a write once for each of the user's parameter sets, and count the rows."""
 
-    def chunks(
-        self, sql: str, numbers: int, values: Values | None = None, once: bool = False
-    ) -> Chunks:
+    def chunks(self, sql: str, numbers: int, values: Values | None = None) -> Chunks:
         """The query's columns, some rows at a time. All but the last `numbers` are keys.
 
-        The session can run nothing else until the iterator is exhausted or closed. With `once`,
-        the source may be a pipe.
+        The session can run nothing else until the iterator is exhausted or closed. The query is
+        bound once, so its source may be a pipe.
         """
 
     def uploaded(

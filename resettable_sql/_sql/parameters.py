@@ -45,7 +45,7 @@ def with_named_parameters(statement: Statement, given: Parameters) -> tuple[Stat
     return Statement("".join(pieces) + statement.text[copied:], statement.dialect), values
 
 
-def used_by(sql: str, dialect: str, values: Values | None) -> Values | None:
+def used_by(sql: str, dialect: str, values: Values | None) -> dict[str, object] | None:
     """The values that this part of the statement needs. DuckDB refuses any others."""
     if not values:
         return None

@@ -105,7 +105,7 @@ def _add_rows(reader: Engine, stream: Stream, targets: dict[View, Groups], flow:
         numbers.append("1")  # a stream without views still counts its rows
     # One to a line, since an error quotes its line.
     count, query = 0, "SELECT\n" + ",\n".join(keys + numbers) + f"\nFROM {flow.rows}"
-    with closing(reader.session.chunks(query, len(numbers), flow.values, once=True)) as chunks:
+    with closing(reader.session.chunks(query, len(numbers), flow.values)) as chunks:
         for chunk in with_progress(chunks, stream.name.name):
             count += len(chunk[0])
             for view, (own_keys, own_numbers) in places.items():

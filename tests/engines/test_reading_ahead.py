@@ -39,3 +39,11 @@ def test_an_error_in_any_chunk_changes_nothing(fed, row, weight, error):
         fed(f"INSERT INTO s {rows}")
     fed("INSERT INTO s VALUES (1, 5)")
     assert fed.value(TOTAL) == 5
+
+
+def test_a_streams_rows_are_not_all_read_before_the_first_is_used(fed):
+    """So that memory is bounded. A sequence counts the rows that DuckDB has made."""
+    fed("CREATE SEQUENCE made")
+    with pytest.raises(rs.InputError):
+        fed("INSERT INTO s SELECT nextval('made'), -1 FROM range(20_000_000)")
+    assert fed.value("SELECT nextval('made')") < 10_000_000

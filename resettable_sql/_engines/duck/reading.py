@@ -1,13 +1,11 @@
 """A query's rows as chunks, each read while the one before it is sketched."""
 
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import duckdb
 import pyarrow as pa
-from duckdb import DuckDBPyConnection as Connection
-from duckdb import DuckDBPyRelation as Relation
+from duckdb import DuckDBPyConnection
 from duckdb.sqltypes import DuckDBPyType
 
 from ..._sketch.arrays import Table, gathered
@@ -19,13 +17,13 @@ from .types import as_keys
 BATCH_ROWS, _CHUNK_ROWS, _CHUNK_BYTES = 1 << 17, 1 << 20, 32 << 20
 
 
-def read_chunks(session: Connection, relation: Relation | None, numbers: int) -> Chunks:
-    """Without a relation, those of the query that the session has just begun."""
-    source = session if relation is None else relation
-    types = [column[1] for column in source.description or ()]
+def read_chunks(
+    session: DuckDBPyConnection,
+    reader: pa.RecordBatchReader,
+    types: list[DuckDBPyType],
+    numbers: int,
+) -> Chunks:
     key_types = types[: len(types) - numbers]
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # about an extra copy
-        reader: pa.RecordBatchReader = source.to_arrow_reader(BATCH_ROWS)
     tables = gathered(reader, _CHUNK_ROWS, _CHUNK_BYTES)
     try:
         chunk, more = _next_chunk(tables, key_types)

@@ -103,12 +103,15 @@ class DuckSession(Session):
         call = partial(self.raw.sql, sql, params=used_by(sql, SQL.name, values))
         return self._ask(call)
 
-    def chunks(
-        self, sql: str, numbers: int, values: Values | None = None, once: bool = False
-    ) -> Chunks:
-        if once:  # a relation copies less, but binds its query twice
-            self._ask(partial(self.raw.execute, sql, used_by(sql, SQL.name, values)))
-        return reading.read_chunks(self.raw, None if once else self.relation(sql, values), numbers)
+    def chunks(self, sql: str, numbers: int, values: Values | None = None) -> Chunks:
+        self.raw.complete()
+        # A relation binds its query twice, which uses up a pipe, and execute() holds every row
+        # before it gives any as Arrow. This is what a relation calls, and has no public name.
+        given = used_by(sql, SQL.name, values)
+        submit = partial(self.raw._submit, sql, given, "stream", reading.BATCH_ROWS)
+        result = self._ask(submit)
+        types = [column[1] for column in result.description]
+        return reading.read_chunks(self.raw, result.arrow_reader(), types, numbers)
 
     @contextmanager
     def uploaded(self, columns: dict[str, str], chunks: Sequence[Chunk]) -> Iterator[str]:

@@ -80,9 +80,7 @@ class LiteSession(Session):
             cursor.executemany(sql, (() if given is None else given for given in parameter_sets))
             return max(cursor.rowcount, 0)
 
-    def chunks(
-        self, sql: str, numbers: int, values: Values | None = None, once: bool = False
-    ) -> Chunks:
+    def chunks(self, sql: str, numbers: int, values: Values | None = None) -> Chunks:
         with self._own_cursor() as cursor:
             width = len(_unconverted(cursor, sql, values).description)
             readers = [key_column] * (width - numbers) + [number_column] * numbers
