@@ -26,23 +26,25 @@ def each_time(con, *statements):
     return lambda: running(con, *(s.format(next(FRESH)) for s in statements))()
 
 
-def on_a_stream(rows):
+def on_text_keys(rows):
     with with_table(rows, "text") as con:
         con.execute(f"CREATE STREAM e (k TEXT, w DOUBLE, i BIGINT); {view_on('e')}")
         load = running(con, "TRUNCATE e", "INSERT INTO e FROM t")
         yield "a stream's rows are not staged", load, 5, never(DuckStreams, "flow")
-        yield "reading ahead", load, 11, patch.object(reading, "ThreadPoolExecutor", InLine)
         erase = each_time(con, "DELETE FROM e WHERE k = '{}'")
         yield "simple predicates stay in the session", erase, 11, never(matcher, "try_catches_all")
+        build = running(con, view_on("t"))
+        yield "reading ahead", build, 11, patch.object(reading, "ThreadPoolExecutor", InLine)
+        delete = each_time(con, f"DELETE FROM t WHERE k = 'user-' || ({{}} * 7919 % {rows // 3})")
+        yield "a changed key is spelled out", delete, 11, patch.object(folding, "_FEW_KEYS", 0)
 
 
-def on_a_table(rows):
+def on_integer_keys(rows):
     with with_table(rows) as con:
         build = running(con, view_on("t", "sqrt"))
         yield "a first rate from a floor", build, 21, never(Sampler, "_head_start", 0)
-        delete = each_time(con, "INSERT INTO t VALUES ({}, 1, 0)", "DELETE FROM t WHERE k >= 1e12")
+        delete = each_time(con, f"DELETE FROM t WHERE k = {{}} * 7919 % {rows // 3}")
         yield "a small log is netted", delete, 11, patch.object(folding, "MAX_NETTED_ROWS", 0)
-        yield "a few keys are spelled out", delete, 11, patch.object(folding, "_FEW_KEYS", 0)
         create = running(con, "CREATE OR REPLACE VIEW mine AS FROM t", READ)
         yield "macros are listed late", create, 11, never(watcher, "may_call_macro", True)
         con.execute("CREATE VIEW calling AS SELECT abs(1); FROM calling")
@@ -54,7 +56,9 @@ def on_a_table(rows):
         insert = each_time(con, "INSERT INTO t VALUES ({}, 1, 0)", f"{READ} WHERE g = 0")
         yield "a few BLOBs are stored by key", insert, 31, patch.object(session, "_FEW_ROWS", 0)
         con.execute("CREATE UNIQUE INDEX keyed ON t (i, k)")
-        upsert = each_time(con, "INSERT INTO t VALUES ({}, 1, 0) ON CONFLICT DO UPDATE SET w = 1")
+        upsert = each_time(
+            con, "INSERT INTO t VALUES ({}, 1, 0) ON CONFLICT (i, k) DO UPDATE SET w = 1"
+        )
         yield "an upsert is staged", upsert, 11, never(KeyedUpsert, "of")
 
 
@@ -95,7 +99,7 @@ def main():
     rows = parser.parse_args().rows
     warnings.filterwarnings("ignore", "Each DELETE or UPDATE")
     # Each gives a path's name, work that takes it, how often to run that, and a way round it.
-    for paths in (on_a_stream, on_a_table, on_sqlite):
+    for paths in (on_text_keys, on_integer_keys, on_sqlite):
         for name, work, rounds, avoiding in paths(rows):
             ours, plain = race(work, partial(without, avoiding, work), rounds=rounds)
             print(Result(name, ours, "without it", plain), flush=True)
