@@ -35,8 +35,6 @@ def on_text_keys(rows):
         yield "simple predicates stay in the session", erase, 11, never(matcher, "try_catches_all")
         build = running(con, view_on("t"))
         yield "reading ahead", build, 11, patch.object(reading, "ThreadPoolExecutor", InLine)
-        delete = each_time(con, f"DELETE FROM t WHERE k = 'user-' || ({{}} * 7919 % {rows // 3})")
-        yield "a changed key is spelled out", delete, 11, patch.object(folding, "_FEW_KEYS", 0)
 
 
 def on_integer_keys(rows):

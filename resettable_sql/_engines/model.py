@@ -135,6 +135,7 @@ class Flow(NamedTuple):
     rows: str
     values: Values
     checks: list[str]  # what that query must compute, for a bad cast to fail
+    quick_rows: str | None = None  # the same, for a query that compares no text
 
 
 @dataclass(frozen=True)

@@ -103,8 +103,9 @@ def _add_rows(reader: Engine, stream: Stream, targets: dict[View, Groups], flow:
         places[view] = own_keys, _extend(numbers, view, weights)
     if not keys:
         numbers.append("1")  # a stream without views still counts its rows
+    rows = flow.rows if any(view.computed for view in targets) else flow.quick_rows or flow.rows
     # One to a line, since an error quotes its line.
-    count, query = 0, "SELECT\n" + ",\n".join(keys + numbers) + f"\nFROM {flow.rows}"
+    count, query = 0, "SELECT\n" + ",\n".join(keys + numbers) + f"\nFROM {rows}"
     with closing(reader.session.chunks(query, len(numbers), flow.values)) as chunks:
         for chunk in with_progress(chunks, stream.name.name):
             count += len(chunk[0])

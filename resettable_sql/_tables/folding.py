@@ -11,14 +11,12 @@ from .._progress import with_progress
 from .._sketch.arrays import Column, Floats, as_mask
 from .._sketch.batch import Rows, weight_values
 from .._sketch.sampler import Sampler
-from .._sql.parameters import Values
 from .._views.catalog import lock
 from .._views.definition import View
 from .._views.groups import Groups, batched, ids_test, key_of
 
 # A log with removals and more rows than this costs about as much to net as a rebuild does.
 MAX_NETTED_ROWS = 1 << 17
-_FEW_KEYS = 2
 
 
 def logged_rows(engine: Engine, view: View) -> int:
@@ -112,7 +110,6 @@ def _apply_netted(engine: Engine, view: View, groups: Groups, sketch: int, chang
     identity = ", ".join(view.group_names + members)
     weight = f"coalesce(w{sketch} + 0.0, 0)" if view.weights[sketch] else "1"
     revised = f"SELECT {identity} FROM {changes} WHERE change > {Change.INSERTED.value}"
-    wanted, values = _keys_test(engine, members, revised)
     query = f"""
         SELECT {identity}, sum(total), sum(gain), max(change) FROM (
             SELECT {identity}, 0 AS total, change,
@@ -120,29 +117,15 @@ def _apply_netted(engine: Engine, view: View, groups: Groups, sketch: int, chang
             FROM {changes}
             UNION ALL
             SELECT {identity}, {weight}, NULL, 0 FROM {engine.capture.source_rows(view)} AS s
-            WHERE {wanted}
+            WHERE {engine.sql.among("s", members, revised)}
         ) GROUP BY {engine.sql.grouping(view.group_names + members)} HAVING max(change) IS NOT NULL
     """
     if view.definition.measures[sketch].seed is not None:
         query += f" ORDER BY {', '.join(f'{name} ASC' for name in view.group_names + members)}"
-    for chunk in list(engine.session.chunks(query, 3, values)):
+    for chunk in list(engine.session.chunks(query, 3)):
         for group, (*keys, totals, gains, gravest) in groups.split(chunk):
             numbers = map(weight_values, (totals, gains, gravest))
             _move(groups.banks[sketch].sampler(group), key_of(keys), *numbers)
-
-
-def _keys_test(engine: Engine, members: list[str], query: str) -> tuple[str, Values]:
-    """A test on `s` for the query's keys. DuckDB scans for a constant or two quicker than it
-    joins, so keys that Python holds exactly are spelled out."""
-    among = engine.sql.among("s", members, query)
-    found = engine.session.rows(
-        f"SELECT DISTINCT {members[0]} FROM ({query}) LIMIT {_FEW_KEYS + 1}"
-    )
-    if len(found) > _FEW_KEYS or not all(type(value) in (int, str) for (value,) in found):
-        return among, {}
-    values = {f"_rs_key{place}": value for place, (value,) in enumerate(found)}
-    listed = f"s.{members[0]} IN ({', '.join(f'${name}' for name in values)})"
-    return listed if len(members) == 1 else f"{listed} AND {among}", values
 
 
 def _move(sampler: Sampler, keys: Column, totals: Floats, gains: Floats, gravest: Floats) -> None:

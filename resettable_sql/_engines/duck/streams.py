@@ -99,8 +99,6 @@ class DuckStreams(Streams):
         for name, sql_type, default in columns:
             value = labels.get(fold_case(name), default or "NULL")
             cast = f"CAST({value} AS {sql_type})"
-            # A cast keeps its operand's collation, and INSERT takes the column's.
-            cast = f"decode(encode({cast}))" if sql_type == "VARCHAR" else cast
             casts.append(f"{cast} AS {SQL.quote(name)}")
             if value in labels.values():
                 # This folds to a constant, so that a column that needs no cast is not read.
@@ -109,7 +107,12 @@ class DuckStreams(Streams):
                 checks.append(value)
             elif default:
                 checks.append(f"{SQL.quote(name)} IS NULL")
-        return Flow(f"(SELECT {', '.join(casts)} FROM {rows})", values, checks)
+        rows = exact = f"(SELECT {', '.join(casts)} FROM {rows})"
+        # A cast keeps its operand's collation, and INSERT takes the column's.
+        if texts := [SQL.quote(column.name) for column in columns if column.type == "VARCHAR"]:
+            bare = ", ".join(f"decode(encode({name})) AS {name}" for name in texts)
+            exact = f"(SELECT * REPLACE ({bare}) FROM {rows})"
+        return Flow(exact, values, checks, rows)
 
     def _unconstrained_columns(self, shape: Name) -> list[_Column]:
         """None of them, if any has a constraint or is generated."""
