@@ -4,7 +4,7 @@ import re
 import sqlite3
 import threading
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import cast
@@ -75,10 +75,12 @@ class LiteSession(Session):
             program = cursor.execute(f"EXPLAIN {sql}", parameters or {})
             return [(row[1], row[5] or "") for row in program]
 
-    def write(self, sql: str, parameter_sets: Sequence[Parameters]) -> int:
+    def write(self, sql: str, parameter_sets: Iterable[Parameters]) -> int:
+        sets = (() if given is None else given for given in parameter_sets)
         with self._own_cursor() as cursor:
-            cursor.executemany(sql, (() if given is None else given for given in parameter_sets))
-            return max(cursor.rowcount, 0)
+            if self.rows("PRAGMA count_changes") == [(1,)]:  # executemany cannot take its rows
+                return sum(n for given in sets for (n,) in cursor.execute(sql, given).fetchall())
+            return max(cursor.executemany(sql, sets).rowcount, 0)
 
     def chunks(self, sql: str, numbers: int, values: Values | None = None) -> Chunks:
         with self._own_cursor() as cursor:
@@ -100,10 +102,10 @@ class LiteSession(Session):
     def uploaded(self, columns: dict[str, str], chunks: Sequence[Chunk]) -> Iterator[str]:
         listed = ", ".join(f"{SQL.quote(name)} {kind}" for name, kind in columns.items())
         listed = listed.replace(f"`{ROW}` INTEGER", f"{ROW} INTEGER PRIMARY KEY", 1)
-        with self.scratch("upload", listed) as table, self._own_cursor() as cursor:
+        with self.scratch("upload", listed) as table:
             insert = f"INSERT INTO {table} VALUES ({', '.join('?' * len(columns))})"
             for chunk in chunks:
-                cursor.executemany(insert, zip(*map(to_values, chunk), strict=True))
+                self.write(insert, zip(*map(to_values, chunk), strict=True))
             yield table
 
     def update_rows(self, table: Name, columns: dict[str, str], rows: Chunk) -> None:
