@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from types import FrameType
 
 from .._engines.engine import Engine
 from .._engines.model import Name
@@ -97,12 +98,12 @@ def _create_view(engine: Engine, catalog: Catalog, name: Name, query: Lexemes) -
     publish(engine, view)
 
 
-def advise(engine: Engine, catalog: Catalog, command: Command) -> None:
+def advise(engine: Engine, catalog: Catalog, command: Command, caller: FrameType) -> None:
     """After the command, so that a warning which is made an error undoes nothing."""
     view = catalog.view_at(engine.schema.place(command.name))
     if view and view.on_table and (statements := engine.capture.missing_indexes(view)):
-        warnings.warn(
+        message = (
             f"Each DELETE or UPDATE on {view.source.name} will scan it to keep the view "
-            f"{view.name.name}, since its key has no index. Run: {'; '.join(statements)}",
-            stacklevel=2,
+            f"{view.name.name}, since its key has no index. Run: {'; '.join(statements)}"
         )
+        warnings.warn_explicit(message, UserWarning, caller.f_code.co_filename, caller.f_lineno)

@@ -204,7 +204,7 @@ class Router:
             self.watcher.reload()
             self.folds.after_change(self.watcher.watchlist.mentions(request.words).by_name)
             if command.verb == "create":
-                advise(self.engine, self.watcher.watchlist.catalog, command)
+                advise(self.engine, self.watcher.watchlist.catalog, command, call.caller)
         return self._present(Outcome(), call)
 
     def _run_boundary(self, request: Request, call: Call) -> Result:

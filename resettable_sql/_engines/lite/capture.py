@@ -174,8 +174,8 @@ class LiteCapture(Capture):
         return State(self._session.rows(self._state_query(view, SQL.qualified))[0][0])
 
     def _outdated(self, view: Projection) -> bool:
-        """Whether these are release 0.1.0's triggers, on a table where they may find other rows
-        than the one that changed."""
+        """Whether these are an earlier release's triggers, on a table where they may find other
+        rows than the one that changed."""
         master = self._master(view.source)
         query = (
             f"SELECT 1 FROM {master} WHERE type = 'table' AND name = $table COLLATE NOCASE "
