@@ -13,9 +13,10 @@ READ = "SELECT s_estimate FROM v_estimates"
 @pytest.fixture(params=["TABLE", "STREAM"])
 def held(db, request):
     db(f"CREATE {request.param} t (k INTEGER, g INTEGER)")
-    sketch = "robust_card_sketch(k, 'capacity=1024')"
+    sketch = "robust_card_sketch(k, 'capacity=1024, seed=1')"
     db(f"CREATE MATERIALIZED VIEW v AS SELECT g, {sketch} AS s FROM t GROUP BY g")
-    db(f"INSERT INTO t SELECT i, 0 FROM {db.numbers(4000)}; DELETE FROM t WHERE k >= 3200; {READ}")
+    db(f"INSERT INTO t SELECT i, 0 FROM {db.numbers(4000)}; {READ}")
+    db("DELETE FROM t WHERE k >= 3000")  # so that no step here has to thin the sample
     return db
 
 
@@ -95,7 +96,7 @@ def test_what_nobody_read_leaves_no_trace_and_a_commit_takes_no_extra_step(held)
 
 def test_a_group_that_starts_anew_does_not_lend_its_counter(lite):
     lite("CREATE STREAM t (k INTEGER, g INTEGER)")
-    lite("CREATE MATERIALIZED VIEW v AS SELECT g, robust_card_sketch(k, 'capacity=1024') AS s "
+    lite("CREATE MATERIALIZED VIEW v AS SELECT g, robust_card_sketch(k, 'capacity=1024, seed=1') AS s "
          "FROM t GROUP BY g")  # fmt: skip
     fill = f"INSERT INTO t SELECT i, {{}} FROM {lite.numbers(4000)}"
     lite(fill.format(0))
