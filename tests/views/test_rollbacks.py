@@ -95,8 +95,9 @@ def test_what_nobody_read_leaves_no_trace_and_a_commit_takes_no_extra_step(held)
 
 
 def test_a_group_that_starts_anew_does_not_lend_its_counter(lite):
+    """It holds for any coins. A seed would give both groups the same counter."""
     lite("CREATE STREAM t (k INTEGER, g INTEGER)")
-    lite("CREATE MATERIALIZED VIEW v AS SELECT g, robust_card_sketch(k, 'capacity=1024, seed=1') AS s "
+    lite("CREATE MATERIALIZED VIEW v AS SELECT g, robust_card_sketch(k, 'capacity=1024') AS s "
          "FROM t GROUP BY g")  # fmt: skip
     fill = f"INSERT INTO t SELECT i, {{}} FROM {lite.numbers(4000)}"
     lite(fill.format(0))
