@@ -34,7 +34,7 @@ def on_text_keys(rows):
         erase = each_time(con, "DELETE FROM e WHERE k = '{}'")
         yield "simple predicates stay in the session", erase, 11, never(matcher, "try_catches_all")
         build = running(con, view_on("t"))
-        yield "reading ahead", build, 11, patch.object(reading, "ThreadPoolExecutor", InLine)
+        yield "reading ahead", build, 11, patch.object(reading, "_read_ahead", in_line)
 
 
 def on_integer_keys(rows):
@@ -78,11 +78,11 @@ def never(owner, name, answer=None):
     return patch.object(owner, name, return_value=answer)
 
 
-class InLine(reading.ThreadPoolExecutor):
-    def submit(self, *call):
-        future = super().submit(*call)
-        future.exception()
-        return future
+def in_line(_, read):
+    more = True
+    while more:
+        chunk, more = read()
+        yield from [chunk] if chunk else []
 
 
 def without(avoiding, work):

@@ -1,7 +1,9 @@
 """A query's rows as chunks, each read while the one before it is sketched."""
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterator
+from functools import partial
+from queue import SimpleQueue
+from threading import Thread
 
 import duckdb
 import pyarrow as pa
@@ -26,21 +28,41 @@ def read_chunks(
     key_types = types[: len(types) - numbers]
     tables = gathered(reader, _CHUNK_ROWS, _CHUNK_BYTES)
     try:
-        chunk, more = _next_chunk(tables, key_types)
-        with ThreadPoolExecutor(1) as thread:
-            while more:
-                ahead = thread.submit(_next_chunk, tables, key_types)
-                try:
-                    yield chunk
-                    chunk, more = ahead.result()
-                finally:
-                    # An interrupt aborts the transaction, so a quick read may finish first.
-                    if wait([ahead], timeout=1).not_done:
-                        session.interrupt()
-        if chunk:
-            yield chunk
+        yield from _read_ahead(session, partial(_next_chunk, tables, key_types))
     finally:
         reader.close()
+
+
+def _read_ahead(session: DuckDBPyConnection, read: Callable[[], tuple[Chunk, bool]]) -> Chunks:
+    # Ctrl-C can leave an executor's locks held for ever. SimpleQueue is proof against it.
+    asks, answers = SimpleQueue[bool](), SimpleQueue[tuple[Chunk, bool] | BaseException]()
+
+    def answer() -> None:
+        while asks.get():
+            try:
+                answers.put(read())
+            except BaseException as error:
+                answers.put(error)
+
+    (chunk, more), thread = read(), Thread(target=answer, daemon=True)
+    try:
+        if more:
+            thread.start()
+        while more:
+            asks.put(True)
+            yield chunk
+            if isinstance(found := answers.get(), BaseException):
+                raise found
+            chunk, more = found
+    finally:
+        asks.put(False)
+        while thread.is_alive():
+            # An interrupt aborts the transaction, so a quick read may finish first.
+            thread.join(timeout=1)
+            if thread.is_alive():
+                session.interrupt()
+    if chunk:
+        yield chunk
 
 
 def _next_chunk(
