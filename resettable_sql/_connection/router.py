@@ -116,14 +116,15 @@ class Router:
         return self._session.present(call, outcome), outcome.rowcount
 
     def _run_plain(self, request: Request, call: Call) -> Result:
+        if not self.engine.schema.is_shared:
+            return self._pass_on(call)
         if call.method == "executemany" and isinstance(call.parameters, Iterator):
             call = call._replace(parameters=_Resumable(call.parameters))
         try:
             return self._session.run(call), None
         except self._session.Error as error:
             # It may have failed on a stream that another process has just created.
-            is_ours = isinstance(recovered(str(error)), StatementError)
-            if not (is_ours and self.engine.schema.is_shared):
+            if not isinstance(recovered(str(error)), StatementError):
                 raise
             self.watcher.reload()
             if self._read(request.statement.text).kind is not Kind.CHANGE:

@@ -44,6 +44,11 @@ def brief(error: Exception) -> str:
     return re.sub(r"\s*LINE \d+:.*", "", str(error), flags=re.DOTALL).rstrip(".")
 
 
+def without_excerpt(error: Exception) -> str:
+    """Unlike `brief`, a whole message, to be raised again."""
+    return str(error).partition("\n\nLINE ")[0]
+
+
 @contextmanager
 def naming(name: str, stand_in: str, kind: type[Exception]) -> Iterator[None]:
     """Inside, an engine's error names the user's table and not the one that stands in for it."""
@@ -51,5 +56,5 @@ def naming(name: str, stand_in: str, kind: type[Exception]) -> Iterator[None]:
         yield
     except kind as error:
         bare = stand_in.rpartition(".")[2].strip('"')
-        error.args = (str(error).partition("\n\nLINE ")[0].replace(bare, name),)
+        error.args = (without_excerpt(error).replace(bare, name),)
         raise

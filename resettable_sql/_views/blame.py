@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from .._engines.messages import without_excerpt
 from .definition import View
 
 _ON_VALUES = {"ConversionException", "InvalidInputException", "OutOfRangeException"}
@@ -19,7 +20,7 @@ def blaming(view: View, kind: type[Exception]) -> Iterator[None]:
 
 
 def blame(error: Exception, views: Sequence[View], certain: bool) -> None:
-    message, names = str(error).partition("\n\nLINE ")[0], ", ".join(v.name.name for v in views)
+    message, names = without_excerpt(error), ", ".join(v.name.name for v in views)
     if "he view " in message:
         return
     which = f"the view {names}" if len(views) == 1 else f"one of the views {names}"
