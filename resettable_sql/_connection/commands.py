@@ -15,6 +15,7 @@ from .._views.analysis import analyse
 from .._views.catalog import Catalog, catalog_table, new_id, record
 from .._views.definition import Stream, View
 from .._views.groups import Groups
+from .._views.listing import LISTING, listing_name
 from .._views.objects import create_state, drop, publish, relist
 from ..errors import StatementError
 
@@ -54,7 +55,7 @@ def _find(engine: Engine, at: Callable[[Name], _Entry], command: Command) -> _En
         found = "something else has that name" if located else "nothing has that name"
         raise StatementError(
             f"There is no {command.noun} {'.'.join(command.name)}: {found}. "
-            f"SELECT * FROM {stored_sql.LISTING} lists the views and streams."
+            f"SELECT * FROM {LISTING} lists the views and streams."
         )
     return entry
 
@@ -75,7 +76,7 @@ def _may_create(engine: Engine, command: Command, name: Name, existing: object) 
     if not existing:
         _check_free(engine, name, "Choose another name")
     if not engine.schema.locate(catalog_table(engine, name.database).parts):
-        _check_free(engine, stored_sql.listing_name(engine, name.database), "Rename it")
+        _check_free(engine, listing_name(engine, name.database), "Rename it")
     return not (existing and command.conditional)
 
 

@@ -11,7 +11,7 @@ from .._functions import AGGREGATES, aggregate_name
 from .._sql.commands import is_command
 from .._sql.lexer import words_in
 from .._sql.statements import DEFINITIONS, Statement, has_inner_semicolon, split_script
-from .._views.stored_sql import LISTING
+from .._views.listing import LISTING
 from .watchlist import Mentions, Watchlist
 
 

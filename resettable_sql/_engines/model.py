@@ -78,57 +78,6 @@ def marking(log: str, change: Change) -> str:
     return f"INSERT INTO {log} (change) VALUES ({change.value})"
 
 
-@dataclass(eq=False)
-class Projection:
-    """A view as an engine needs it: what it reads from each row, as SQL over its source."""
-
-    id: str
-    name: Name
-    source: Name
-    where: str
-    groups: Sequence[str]
-    keys: Sequence[Sequence[str]]  # for each sketch, the members of its key
-    weights: Sequence[str | None]  # for each sketch
-
-    def private(self, role: str) -> Name:
-        return self.name.beside(f"_rs_{self.id}_{role}")
-
-    @property
-    def log(self) -> Name:
-        return self.private("log")
-
-    @property
-    def group_names(self) -> list[str]:
-        return [f"g{i}" for i in range(len(self.groups))]
-
-    def key_names(self, sketch: int) -> list[str]:
-        return [f"k{sketch}_{i}" for i in range(len(self.keys[sketch]))]
-
-    @property
-    def identities(self) -> dict[str, str]:
-        """The log's group and key columns, with their expressions."""
-        columns = dict(zip(self.group_names, self.groups, strict=True))
-        for sketch, members in enumerate(self.keys):
-            columns.update(zip(self.key_names(sketch), members, strict=True))
-        return columns
-
-    @property
-    def weighings(self) -> dict[str, tuple[str, str]]:
-        """The log's weight columns, each with its expression and the test that the row counts."""
-        return {
-            f"w{sketch}": (weight, f"({members[0]}) IS NOT NULL" if len(members) == 1 else "1 = 1")
-            for sketch, (members, weight) in enumerate(zip(self.keys, self.weights, strict=True))
-            if weight is not None
-        }
-
-    @property
-    def names(self) -> list[str]:
-        return [*self.identities, *self.weighings]
-
-
-Views = Sequence[Projection]
-
-
 class Flow(NamedTuple):
     """Rows on their way into a stream, which only one query may read."""
 

@@ -7,7 +7,8 @@ from typing import Protocol
 from .._sql.conditions import Test
 from .._sql.parameters import Parameters, Values
 from .._sql.statements import Statement, Write
-from .model import Flow, Name, Outcome, Projection, State, Views
+from .model import Flow, Name, Outcome, State
+from .projection import Projection, Views
 from .session import Session
 
 
@@ -85,10 +86,13 @@ class Lifting(Protocol):
 
 
 class Inspector(Protocol):
-    """Judges expressions over a table's columns. Each answer is a reason to refuse, or None."""
+    """Judges expressions over a relation's columns. An answer in text is a reason to refuse."""
 
     def unrepeatable(self, expression: str, source: str) -> str | None:
         """Why the value could differ between times or sessions."""
+
+    def reading_of(self, expression: str, source: str) -> object:
+        """Equal for two expressions that differ only in needless brackets. None if unreadable."""
 
     def unfit_key(self, expression: str, source: str) -> str | None:
         """Why the sketch could not tell values apart exactly as the engine does."""

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol, TypeVar
 
-from .model import Busy, Name, Projection, Steps
+from .model import Busy, Name, Steps
+from .projection import Projection
 
 T = TypeVar("T")
 BUSY_SECONDS = 10.0

@@ -10,7 +10,7 @@ from .._engines.model import NESTING, Name
 from ..errors import FormatError, StatementError
 from .definition import Definition, Stream, View
 
-FORMAT = 2
+FORMAT = 3
 _TABLE = "_rs_catalog"
 _definition = lru_cache(maxsize=256)(Definition.from_json)
 
@@ -59,6 +59,10 @@ class Catalog:
     def views_on(self, source: Name) -> list[View]:
         return [view for view in self.views if view.source.same_as(source)]
 
+    def views_reading(self, table: Name) -> list[View]:
+        """As their source or as a lookup."""
+        return [view for view in self.views if any(map(table.same_as, view.tables))]
+
 
 def record(engine: Engine, entry: View | Stream) -> None:
     table = engine.sql.qualified(catalog_table(engine, entry.name.database))
@@ -82,6 +86,8 @@ def record(engine: Engine, entry: View | Stream) -> None:
 
 def _format(entry: View | Stream) -> int:
     """The oldest that can hold the entry, so that older releases read all that they can."""
+    if isinstance(entry, View) and not entry.definition.is_simple:
+        return 3
     schemas = entry.name.schema + (entry.source.schema if isinstance(entry, View) else "")
     has_settings = isinstance(entry, View) and entry.definition.settings
     return 2 if has_settings or NESTING in schemas else 1

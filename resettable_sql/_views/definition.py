@@ -4,7 +4,8 @@ import json
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 
-from .._engines.model import Name, Projection
+from .._engines.model import Name
+from .._engines.projection import Join, Projection
 from .._engines.settings import guarded
 from .._sketch.options import Options
 from .._sketch.sampler import Sampler
@@ -12,6 +13,8 @@ from .._sketch.statistics import Statistic
 from .._sql.lexer import find, fold_case, scan
 
 ALL_ROWS = "1 = 1"
+# Left out when empty, so that an older release reads every view that needs none of them.
+_LATER_FIELDS = ("settings", "sets", "joins", "alias", "filter")
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,14 @@ class Measure:
     seed: int | None
     keys: list[str]
     weight: str | None
+    filter: str | None = None
+
+    @property
+    def filtered_weight(self) -> str | None:
+        """A FILTER makes the weight NULL, since a tuple of NULLs would still count."""
+        if self.filter is None:
+            return self.weight
+        return f"CASE WHEN {self.filter} THEN {self.weight or 1} END"
 
     @property
     def options(self) -> str:
@@ -49,7 +60,7 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Output:
-    """A column of the view, as SQL over the groups' aliases and _rs_s0, _rs_s1 and so on."""
+    """A column of the view, as SQL over the groups' aliases, _rs_set, and _rs_s0, _rs_s1..."""
 
     name: str
     expression: str
@@ -58,7 +69,7 @@ class Output:
 
 @dataclass(frozen=True)
 class Definition:
-    """Expressions name the source's columns without a qualifier."""
+    """Expressions name columns without a qualifier. The source's keep their own names."""
 
     source_schema: str
     source_name: str
@@ -70,22 +81,34 @@ class Definition:
     columns: list[str]  # the source's columns that the view reads
     # The session's settings that bear on its expressions, as they were when it was created.
     settings: dict[str, str] = field(default_factory=dict)
+    sets: list[list[int]] = field(default_factory=list)  # positions in `groups`
+    joins: list[Join] = field(default_factory=list)
+    alias: str = ""  # what the joins call the source
 
     @property
     def expressions(self) -> list[str]:
         """All that it evaluates on a row."""
         found = [self.where, *(group.expression for group in self.groups)]
-        found += [e for measure in self.measures for e in (*measure.keys, measure.weight) if e]
+        found += [e for m in self.measures for e in (*m.keys, m.weight, m.filter) if e]
+        found += [expression for join in self.joins for expression in join.expressions]
         return [expression for expression in found if expression != ALL_ROWS]
 
+    @property
+    def is_simple(self) -> bool:
+        return not (self.sets or self.joins or any(measure.filter for measure in self.measures))
+
     def to_json(self) -> str:
-        return json.dumps({k: v for k, v in asdict(self).items() if k != "settings" or v})
+        def needed(fields: list[tuple[str, object]]) -> dict[str, object]:
+            return {name: value for name, value in fields if value or name not in _LATER_FIELDS}
+
+        return json.dumps(asdict(self, dict_factory=needed))
 
     @classmethod
     def from_json(cls, text: str) -> "Definition":
         fields = json.loads(text)
-        for name, part in (("groups", Grouping), ("measures", Measure), ("outputs", Output)):
-            fields[name] = [part(**item) for item in fields[name]]
+        parts = {"groups": Grouping, "measures": Measure, "outputs": Output, "joins": Join}
+        for name, part in parts.items():
+            fields[name] = [part(**item) for item in fields.get(name, ())]
         return cls(**fields)
 
 
@@ -94,8 +117,12 @@ class View(Projection):
         source = Name(name.database, definition.source_schema, definition.source_name)
         where = guarded(definition.where, definition.settings, name.name)
         groups = [group.expression for group in definition.groups]
-        keys, weights = zip(*((m.keys, m.weight) for m in definition.measures), strict=True)
-        super().__init__(id, name, source, where, groups, keys, weights)
+        keys, weights = zip(
+            *((m.keys, m.filtered_weight) for m in definition.measures), strict=True
+        )
+        super().__init__(id, name, source, where, groups, keys, weights, definition.sets)
+        self.joins, self.alias = definition.joins, definition.alias
+        self.columns = definition.columns
         self.definition, self.on_table = definition, definition.stream_id is None
         self.estimates, self.state = name.beside(f"{name.name}_estimates"), self.private("state")
 
@@ -113,7 +140,9 @@ class View(Projection):
 
     @property
     def group_types(self) -> dict[str, str]:
-        return {f"g{i}": group.type for i, group in enumerate(self.definition.groups)}
+        """Of the `state_names`."""
+        types = [group.type for group in self.definition.groups]
+        return dict(zip(self.state_names, [*types, "INTEGER"], strict=False))
 
 
 @dataclass(frozen=True, eq=False)

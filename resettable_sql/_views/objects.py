@@ -7,6 +7,7 @@ from . import stored_sql
 from .catalog import Catalog, catalog_table, erase, lock
 from .definition import Stream, View
 from .groups import sketch_columns
+from .listing import listing_name, listing_query
 
 
 def create_state(engine: Engine, view: View) -> None:
@@ -23,7 +24,7 @@ def publish(engine: Engine, view: View) -> None:
 def drop(engine: Engine, catalog: Catalog, entry: View | Stream, cascade: bool = False) -> None:
     lock(engine, entry)
     # DuckDB can be set to keep a table for as long as a view reads it. `relist` puts this back.
-    engine.schema.replace_view(stored_sql.listing_name(engine, entry.name.database), "SELECT 1")
+    engine.schema.replace_view(listing_name(engine, entry.name.database), "SELECT 1")
     if isinstance(entry, Stream):
         drop_views_on(engine, catalog, entry.name, cascade)
         views, tables = [entry.name], [entry.shape]
@@ -49,9 +50,9 @@ def drop_views_on(engine: Engine, catalog: Catalog, source: Name, cascade: bool)
 
 def relist(engine: Engine, database: str) -> None:
     """Rewrite the listing, or leave nothing behind if there is nothing to list."""
-    catalog, listing = Catalog.read(engine, database), stored_sql.listing_name(engine, database)
+    catalog, listing = Catalog.read(engine, database), listing_name(engine, database)
     if catalog.views or catalog.streams:
-        engine.schema.replace_view(listing, stored_sql.listing_query(engine, catalog))
+        engine.schema.replace_view(listing, listing_query(engine, catalog))
     else:
         engine.drop("VIEW", listing)
         engine.drop("TABLE", catalog_table(engine, database))

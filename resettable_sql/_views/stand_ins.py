@@ -7,7 +7,8 @@ from .._sql.lexer import fold_case, keys_at
 from .._sql.statements import DEFINITIONS, Statement
 from .catalog import Catalog
 from .definition import View
-from .stored_sql import LISTING, fresh_estimates_query, listing_query
+from .listing import LISTING, listing_query
+from .stored_sql import fresh_estimates_query
 
 
 def with_listing(engine: Engine, statement: Statement, words: set[str]) -> Statement:

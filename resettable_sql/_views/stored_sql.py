@@ -1,34 +1,12 @@
-"""The SQL views that readers use: the view itself, its estimates, and the listing."""
+"""The SQL views that readers use: the view itself, and its estimates."""
 
 from .._engines.engine import Engine
-from .._engines.model import Name, State
+from .._engines.model import State
 from .._sketch.keys import MAX_TUPLE_MEMBERS
-from .._sql.lexer import literal
 from ..errors import InputError
-from .catalog import Catalog
 from .definition import View
 
-LISTING = "robust_views"
-_LISTING_COLUMNS = {
-    "schema_name": "TEXT",
-    "name": "TEXT",
-    "kind": "TEXT",
-    "source": "TEXT",
-    "sketch": "TEXT",
-    "statistic": "TEXT",
-    "capacity": "INTEGER",
-    "noise": "TEXT",
-    "group_count": "BIGINT",
-    "epsilon": "DOUBLE",
-    "state": "TEXT",
-}
 _SHOWN_FIGURES = {"estimate": "estimate", "lower": "lower_bound", "upper": "upper_bound"}
-# SQLite joins at most 500 SELECTs at one level.
-_UNION_WIDTH = 100
-
-
-def listing_name(engine: Engine, database: str) -> Name:
-    return Name(database, engine.sql.default_schema, LISTING)
 
 
 def estimate_columns(view: View) -> list[str]:
@@ -114,46 +92,3 @@ def _never_stale(
         f"WITH _rs_gate AS MATERIALIZED ({engine.capture.state_query(view)}) "
         f"SELECT {', '.join(items)} FROM ({rows}, _rs_gate WHERE NOT {behind} UNION ALL {rescan})"
     )
-
-
-def listing_query(engine: Engine, catalog: Catalog) -> str:
-    """One row for each stream, and for each sketch of each view."""
-    blank = ", ".join(f"CAST(NULL AS {kind}) AS {name}" for name, kind in _LISTING_COLUMNS.items())
-    rows, current = [], literal(State.CURRENT)
-    for stream in catalog.streams:
-        known = [literal(text) for text in (_schema(stream.name), stream.name.name, "stream")]
-        rows.append([*known, *["NULL"] * 7, current])
-    for view in catalog.views:
-        table, state = engine.sql.local(view.state), current
-        if view.on_table:
-            state = f"({engine.capture.state_query(view)})"
-        for i, measure in enumerate(view.definition.measures):
-            texts = (
-                _schema(view.name),
-                view.name.name,
-                "view",
-                view.source.name,
-                measure.label,
-                measure.statistic,
-            )
-            worst = (
-                f"CASE WHEN count(s{i}_epsilon) = count(*) THEN coalesce(max(s{i}_epsilon), 0) END"
-            )
-            figures = (
-                f"CASE WHEN {state} = {current} THEN (SELECT {figure} FROM {table}) END"
-                for figure in ("count(*)", worst)
-            )
-            settings = str(measure.capacity), literal(measure.noise)
-            rows.append([*map(literal, texts), *settings, *figures, state])
-    return _union([f"SELECT {blank} WHERE 1 = 0", *(f"SELECT {', '.join(row)}" for row in rows)])
-
-
-def _union(selects: list[str]) -> str:
-    if len(selects) <= _UNION_WIDTH:
-        return " UNION ALL ".join(selects)
-    parts = (selects[i : i + _UNION_WIDTH] for i in range(0, len(selects), _UNION_WIDTH))
-    return _union([f"SELECT * FROM ({_union(part)})" for part in parts])
-
-
-def _schema(name: Name) -> str:
-    return ".".join(name.parts[1:-1])

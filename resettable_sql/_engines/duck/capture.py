@@ -9,7 +9,8 @@ from ..._sketch.batch import MAX_WEIGHT, WEIGHT_RULE
 from ..._sql.lexer import literal
 from ...errors import InputError, StatementError
 from ..messages import failing, tagged_text
-from ..model import Change, Projection, Row, State, Views
+from ..model import Change, Row, State
+from ..projection import Projection, Views
 from ..roles import Capture
 from .dialect import SQL
 from .schema import DuckSchema

@@ -126,6 +126,16 @@ class DuckInspector(Inspector):
         found = self._schema.facts(items, "columns", table)
         return {fold_case(column): expression for column, expression in found}
 
+    def reading_of(self, expression: str, source: str) -> object:
+        try:
+            tree = plans.parsed(self._session.rows, f"({expression})")
+        except duckdb.BinderException:
+            return None
+        for node in nodes(tree):
+            for name in [name for name in node if name.startswith("query_location")]:
+                del node[name]
+        return tree
+
     def unfit_key(self, expression: str, source: str) -> str | None:
         if reason := unfit_key_type(self._type(expression, source), expression):
             return reason

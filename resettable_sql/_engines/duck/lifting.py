@@ -7,7 +7,8 @@ from functools import partial
 from ..._sql.lexer import word_for, words_in
 from ..._sql.parameters import Parameters, used_by, with_named_parameters
 from ..._sql.statements import Statement, Write
-from ..model import Change, Name, Outcome, Views, marking
+from ..model import Change, Name, Outcome, marking
+from ..projection import Views
 from ..roles import Lifting
 from .capture import ROW_TRIGGERS, DuckCapture
 from .dialect import SQL

@@ -7,7 +7,8 @@ from contextlib import contextmanager, suppress
 
 import duckdb
 
-from ..model import Busy, Name, Projection
+from ..model import Busy, Name
+from ..projection import Projection
 from ..transactions import Transactions
 from . import functions
 from .dialect import SQL

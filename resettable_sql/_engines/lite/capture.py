@@ -10,7 +10,8 @@ from ..._sketch.batch import MAX_WEIGHT, WEIGHT_RULE
 from ..._sql.lexer import find, fold_case, literal, scan
 from ...errors import InputError, StatementError
 from ..messages import tagged_text
-from ..model import ROW_IDS, Change, Name, Projection, State
+from ..model import ROW_IDS, Change, Name, State
+from ..projection import Projection
 from ..roles import Capture
 from . import clocks
 from .dialect import SQL

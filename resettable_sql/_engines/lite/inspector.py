@@ -37,6 +37,12 @@ class LiteInspector(Inspector):
                 return "it reads the clock or the local time zone. Store its value in a column"
         return self.side_effect(f"SELECT {expression} FROM {source}")
 
+    def reading_of(self, expression: str, source: str) -> object:
+        try:
+            return self._session.program(f"SELECT ({expression}) FROM {source}")
+        except self._session.Error:
+            return None
+
     def _is_true(self, test: str) -> bool:
         return bool(self._session.rows(f"SELECT 1 WHERE {test}"))
 

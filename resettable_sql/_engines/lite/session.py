@@ -70,10 +70,12 @@ class LiteSession(Session):
 
     def explain(self, sql: str, parameters: Parameters = None) -> list[tuple[str, str]]:
         """The opcode and fourth operand of each instruction."""
+        return [(row[1], row[5] or "") for row in self.program(sql, parameters)]
+
+    def program(self, sql: str, parameters: Parameters = None) -> list[Row]:
         with self._own_cursor() as cursor:
             self.raw.text_factory = partial(str, errors="replace")  # an operand can be a BLOB
-            program = cursor.execute(f"EXPLAIN {sql}", parameters or {})
-            return [(row[1], row[5] or "") for row in program]
+            return [row[:7] for row in cursor.execute(f"EXPLAIN {sql}", parameters or {})]
 
     def write(self, sql: str, parameter_sets: Iterable[Parameters]) -> int:
         sets = (() if given is None else given for given in parameter_sets)

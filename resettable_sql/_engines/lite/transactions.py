@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ...errors import StatementError
-from ..model import Name, Projection
+from ..model import Name
+from ..projection import Projection
 from ..transactions import Transactions
 from .session import LiteSession
 
