@@ -117,9 +117,8 @@ class View(Projection):
         source = Name(name.database, definition.source_schema, definition.source_name)
         where = guarded(definition.where, definition.settings, name.name)
         groups = [group.expression for group in definition.groups]
-        keys, weights = zip(
-            *((m.keys, m.filtered_weight) for m in definition.measures), strict=True
-        )
+        keys = [measure.keys for measure in definition.measures]
+        weights = [measure.filtered_weight for measure in definition.measures]
         super().__init__(id, name, source, where, groups, keys, weights, definition.sets)
         self.joins, self.alias = definition.joins, definition.alias
         self.columns = definition.columns

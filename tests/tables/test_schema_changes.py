@@ -223,5 +223,5 @@ def test_an_old_storage_version_gets_the_command_that_upgrades_it(tmp_path, monk
 def test_a_newer_format_is_refused_and_leaves_other_statements_alone(tracked):
     tracked.raw("UPDATE _rs_catalog SET format = 4")
     tracked.reopen()
-    with pytest.raises(rs.FormatError, match=r"version 3.*Upgrade resettable-sql"):
+    with pytest.raises(rs.FormatError, match=r"version 4.*Upgrade resettable-sql"):
         read(tracked)
