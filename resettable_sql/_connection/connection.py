@@ -7,6 +7,7 @@ from .._engines.session import Raw
 from .duck_surface import DuckSurface
 from .lite_surface import LiteSurface
 from .router import Router
+from .surface import Cursor as Cursor
 from .surface import Surface
 
 

@@ -16,13 +16,13 @@ from .._sql.parameters import Parameters
 from .duck_appender import Appender
 from .duck_relation import Relation, unwrapped, wrapped
 from .router import Router
-from .surface import Row, Surface, raise_translated
+from .surface import Cursor, Row, Surface, raise_translated
 
 # These make a relation from a name or an expression, which can mean a view or a data frame.
 _NAMING = ("table", "view", "table_function", "values")
 
 
-class DuckSurface(Surface):
+class DuckSurface(Surface, Cursor):
     _raw: duckdb.DuckDBPyConnection
     # The last statement's row count, where the engine does not have it.
     _rowcount: int | None = None

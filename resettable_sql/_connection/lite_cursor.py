@@ -11,7 +11,7 @@ from .._engines.lite.results import FinishedCursor
 from .._engines.lite.transactions import LiteTransactions
 from .._engines.session import Call, ParameterSets, Query
 from .._sql.parameters import Parameters
-from .surface import Row, Surface, raise_translated
+from .surface import Cursor, Row, Surface, raise_translated
 
 
 class _Unrouted:
@@ -35,7 +35,7 @@ class _Unrouted:
         return getattr(super(LiteCursor, self._cursor()), name)
 
 
-class LiteCursor(sqlite3.Cursor):
+class LiteCursor(sqlite3.Cursor, Cursor):
     # The prefix keeps these apart from the attributes of a user's subclass.
     _rs_connection: Surface
     # The last statement's rows and row count, where the engine's cursor does not have them.

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import duckdb
 
-from ..errors import InputError
+from ..errors import Error, InputError
 from .duck import functions as duck_functions
 from .duck.engine import DuckEngine
 from .engine import Engine
@@ -42,6 +42,7 @@ def _open(path: str, engine: str, read_only: bool, options: dict[str, Any]) -> R
     try:
         if engine == "sqlite":
             return _open_sqlite(path, read_only, options)
+        _check_duckdb()
         return duckdb.connect(path, read_only=read_only, **options)
     except TypeError as error:
         if not options:
@@ -60,11 +61,22 @@ def _engine_of(raw: object) -> str:
     if isinstance(raw, sqlite3.Connection):
         return "sqlite"
     if isinstance(raw, duckdb.DuckDBPyConnection):
+        _check_duckdb()
         return "duckdb"
     raise InputError(
         f"Expected an open duckdb or sqlite3 connection, found {type(raw).__name__}. "
         "Pass the result of duckdb.connect() or sqlite3.connect()."
     )
+
+
+def _check_duckdb() -> None:
+    """Installing another tool can downgrade DuckDB, with no more than a warning from pip."""
+    if int(duckdb.__version__.partition(".")[0]) < 2:
+        raise Error(
+            f"DuckDB {duckdb.__version__} is installed, and resettable-sql needs DuckDB 2.0: views "
+            "follow their tables through triggers, which DuckDB 1 lacks. "
+            "Run: pip install 'duckdb>=2.0.1,<2.1'"
+        )
 
 
 def _engine_of_file(path: str) -> str:
