@@ -65,7 +65,7 @@ class LiteSurface(Surface):
         view = None if readonly else self._guarded(self._view_reading, place, column)
         readonly = readonly or view is not None
         blob = self._guarded(self._raw.blobopen, table, column, row, readonly=readonly, name=name)
-        return _ReadOnlyBlob(blob, view, column) if view else blob
+        return _ReadOnlyBlob(blob, view, f"{table}.{column}") if view else blob
 
     def _view_reading(self, table: Name, column: str) -> View | None:
         if not all(isinstance(part, str) for part in (*table, column)):
@@ -74,9 +74,10 @@ class LiteSurface(Surface):
         watcher.verify()
         # A generated column may be computed from this one.
         generated = "SELECT name FROM pragma_table_xinfo($name, $database) WHERE hidden"
-        for view in watcher.watchlist.catalog.views_on(table):
+        for view in watcher.watchlist.catalog.views_reading(table):
             changed = [column, *(name for (name,) in session.rows(generated, table._asdict()))]
-            if set(map(fold_case, changed)) & set(map(fold_case, view.definition.columns)):
+            read = view.columns_of(table) if view.on_table else ()
+            if set(map(fold_case, changed)) & set(map(fold_case, read)):
                 return view
         return None
 
@@ -89,7 +90,7 @@ class _ReadOnlyBlob:
 
     def write(self, *_: object) -> NoReturn:
         raise StatementError(
-            f"The view {self._view.name.name} depends on {self._view.source.name}.{self._column}, "
+            f"The view {self._view.name.name} depends on {self._column}, "
             "and would not see a write through blobopen. Use UPDATE."
         )
 
