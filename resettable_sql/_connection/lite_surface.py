@@ -65,7 +65,10 @@ class LiteSurface(Surface):
         view = None if readonly else self._guarded(self._view_reading, place, column)
         readonly = readonly or view is not None
         blob = self._guarded(self._raw.blobopen, table, column, row, readonly=readonly, name=name)
-        return _ReadOnlyBlob(blob, view, f"{table}.{column}") if view else blob
+        if view is None:
+            return blob
+        stored = next(filter(place.same_as, view.tables))
+        return _ReadOnlyBlob(blob, view, f"{stored.name}.{column}")
 
     def _view_reading(self, table: Name, column: str) -> View | None:
         if not all(isinstance(part, str) for part in (*table, column)):
