@@ -2,40 +2,46 @@
 
 Python cannot define an aggregate, and Arrow does not carry a key's SQL type or collation. So the
 functions that take keys are temporary macros, which pass those facts to a private function.
+
+DuckDB keeps a volatile function out of window orders and aliases, and may call any other more than
+once. So an aggregate draws a random bit for each row while it gathers them, and its function takes
+its coins from those bits and a secret: a group is drawn once, however often it is asked for.
 """
 
+import hashlib
 import re
 import secrets
 import threading
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from decimal import Decimal
 from functools import cache, partial
 
 import duckdb
+import numpy as np
 import pyarrow as pa
 from duckdb.sqltypes import DuckDBPyType
 
 from ..._functions import AGGREGATES, BUILD, FUNCTIONS, Function, aggregate_name, new_sampler
 from ..._sketch import blob
-from ..._sketch.arrays import Column
+from ..._sketch.arrays import Column, as_mask
 from ..._sketch.batch import Rows
 from ..._sketch.keys import contiguous
+from ..._sketch.sampler import Sampler
 from ..._sql.lexer import literal
 from ...errors import Error, InputError
-from ..messages import failing, tagged
+from ..messages import tagged
 from .types import COLLATED, as_keys, unfit_key_type
 
 # Gives a BLOB back, or for a sketch the text that shows it.
 SUMMARY = "_rs_summary"
 # Never called. Its return type holds the identity of the database.
 _IDENTITY = "_rs_identity"
-# The key, if it has no collation. A constant takes that from CASE, so the test costs nothing a row.
-_UNCOLLATED = (
-    "CASE WHEN (CASE WHEN false THEN key ELSE 'a' END) IN ('A', chr(225)) "
-    "OR (CASE WHEN false THEN key ELSE chr(233) END) = 'e' || chr(769) "
-    f"THEN {failing(InputError(f'Cannot use this key: {COLLATED}.'.format('key')), 'duckdb')} "
-    "ELSE key END"
-)
+# What the aggregates call. Stored views call BUILD, which draws afresh each time.
+_BUILD_ONCE = f"{BUILD}_once"
+# setseed() repeats random(), and one hash() mixes its arguments too little.
+_BIT = "hash(hash(random(), now(), current_query_id())) % 2 = 0"
+_SECRET = secrets.token_bytes(32)
 _registering = threading.Lock()
 
 
@@ -52,7 +58,7 @@ def register(raw: duckdb.DuckDBPyConnection) -> str:
             for name, call, returns, updates in [*_udfs(), marker]:
                 session.create_function(  # type: ignore[call-overload]
                     name, call, None, returns, type="arrow" if updates else "native",
-                    null_handling="special", side_effects=updates,
+                    null_handling="special", side_effects=updates and name != _BUILD_ONCE,
                 )  # fmt: skip
     create_macros(raw)
     return identity
@@ -67,55 +73,53 @@ def build_call(rows: str, key_type: str, collated: str, kind: str, f: str, optio
     return f"{BUILD}({rows}, {key_type}, {collated}, {literal(kind)}, {f}, {options})"
 
 
-def _collated(keys: str) -> str:
-    """SQL that tells whether a collation could make, or for tuples makes, two of the keys equal."""
-    blank = f"left({keys}[1]::VARCHAR, 0)"
-    probe = (
-        f"coalesce({blank}, '') || 'a' IN ('A', chr(225)) OR {blank} || chr(233) = 'e' || chr(769)"
-    )
+def has_collation(text: str) -> str:
+    """SQL that tells it from the value's type, even for NULL."""
+    blank = f"coalesce(left(({text})::VARCHAR, 0), '')"
+    return f"{blank} || 'a' IN ('A', chr(225)) OR {blank} || chr(233) = 'e' || chr(769)"
+
+
+def _facts(first: str, present: str) -> str:
+    """SQL for the keys' type, and for whether a collation could make two of them equal.
+
+    Tuples with text in them are sorted, to see whether one does.
+    """
     neighbours = (
         "len(list_filter(list_zip(_rs_s[:-2], _rs_s[2:]), lambda _rs_p: _rs_p[1] = _rs_p[2]))"
     )
     merged = _let(
-        "_rs_s", f"list_sort({keys})", f"{neighbours} > len(_rs_s) - len(list_distinct(_rs_s))"
+        "_rs_s", f"list_sort({present})", f"{neighbours} > len(_rs_s) - len(list_distinct(_rs_s))"
     )
     return (
-        f"CASE WHEN typeof({keys}) = 'VARCHAR[]' THEN {probe} "
-        f"WHEN typeof({keys}) LIKE '%(%VARCHAR%' THEN {merged} END"
+        f"typeof({first}), CASE WHEN typeof({first}) = 'VARCHAR' THEN {has_collation(first)} "
+        f"WHEN typeof({first}) LIKE '%(%VARCHAR%' THEN {merged} END"
     )
 
 
 def _let(name: str, value: str, body: str) -> str:
-    return f"list_transform([{value}], lambda {name}: {body})[1]"
+    return f"invoke(lambda {name}: {body}, {value})"
 
 
 @cache
 def _macros() -> str:
     overloads: dict[str, list[str]] = {}
+    # HAVING takes _rs_r.key for a column.
+    keys = "[_rs_r['key'] FOR _rs_r IN _rs_rows IF _rs_r['key'] IS NOT NULL]"
+    facts = _facts("_rs_rows[1]['key']", keys)
     for kind, parameters in AGGREGATES.items():
-        weight, f = ", 'weight': weight" * ("weight" in parameters), "f" * ("f" in parameters)
-        present = "[_rs_r.key FOR _rs_r IN _rs_rows IF _rs_r.key IS NOT NULL]"
-        facts = "typeof(_rs_rows[1].key)", _let("_rs_k", present, _collated("_rs_k"))
-        bodies = overloads[aggregate_name(kind)] = []
-        for extra in ((), ("options",)):
-            settings = kind, f or "NULL", extra[0] if extra else "NULL"
-            rest = "".join(f", {name}" for name in (*parameters[1:], *extra))
-            # A macro can serve as a window function only if it holds exactly one aggregate.
-            call = build_call("_rs_rows", *facts, *settings)
-            bodies.append(
-                f"(key{rest}) AS " + _let("_rs_rows", f"list({{'key': key{weight}}})", call)
-            )
-            # That lambda copies the rows several times, and the usual types can do without it.
-            for key_type, key in (("BIGINT", "key"), ("VARCHAR", _UNCOLLATED)):
-                rows = f"list({{'key': {key}{weight}}})"
-                call = build_call(rows, literal(key_type), "NULL", *settings)
-                bodies.append(f"(key {key_type}{rest}) AS {call}")
+        weight = ", 'weight': weight" * ("weight" in parameters)
+        # A macro can serve as a window function only if it holds exactly one aggregate.
+        rows = f"list({{'bit': {_BIT}, 'key': key{weight}}})"
+        for names in (parameters, (*parameters, "options")):
+            f, options = (name if name in names else "NULL" for name in ("f", "options"))
+            call = f"{_BUILD_ONCE}(_rs_rows, {facts}, {literal(kind)}, {f}, {options})"
+            body = f"({', '.join(names)}) AS {_let('_rs_rows', rows, call)}"
+            overloads.setdefault(aggregate_name(kind), []).append(body)
+    facts = _facts("keys[1]", "list_filter(keys, lambda _rs_k: _rs_k IS NOT NULL)")
     for function in filter(_takes_keys, FUNCTIONS):
         for count in range(function.required, len(function.parameters) + 1):
             signature = ", ".join(function.parameters[:count])
-            present = "list_filter(keys, lambda _rs_e: _rs_e IS NOT NULL)"
-            facts = "typeof(keys[1])", _let("_rs_k", present, _collated("_rs_k"))
-            call = f"_rs_{function.name}({', '.join(facts)}, {signature})"
+            call = f"_rs_{function.name}({facts}, {signature})"
             overloads.setdefault(function.name, []).append(f"({signature}) AS {call}")
     return ";".join(
         f"CREATE OR REPLACE TEMP MACRO {name}{', '.join(bodies)}"
@@ -131,6 +135,7 @@ def _takes_keys(function: Function) -> bool:
 def _udfs() -> list[tuple[str, Callable[..., object], str, bool]]:
     """Cached for the life of the process: DuckDB calls them after their connection is gone."""
     udfs = [(BUILD, _on_arrow(_build), "BLOB", True)]
+    udfs.append((_BUILD_ONCE, _on_arrow(_build_once), "BLOB", True))
     udfs.append((SUMMARY, _on_values(_summary), "BLOB", False))
     for function in FUNCTIONS:
         name, call = function.name, partial(function)
@@ -180,9 +185,33 @@ def _build(
 ) -> bytes:
     sampler = new_sampler(kind, f, options)
     if rows is not None:
-        keys, *weights = rows.flatten()
-        sampler.add(Rows.checked(sampler.statistic, _keys(keys, key_type, collated), *weights))
+        _add(sampler, key_type, collated, *rows.flatten())
     return blob.encode(sampler)
+
+
+def _build_once(
+    rows: Column | None, key_type: str, collated: bool | None, kind: str, f: object, options: object
+) -> bytes:
+    sampler = new_sampler(kind, f, options)
+    given = sampler.options
+    if rows is not None:
+        bits, *columns = rows.flatten()
+        # Coins are drawn only beyond the capacity, and so from over a thousand bits.
+        if given.seed is None and len(rows) > given.capacity:
+            # Sketches that differ only in their arguments share one list.
+            label = f"{sampler.statistic} {given} {len(rows)}".encode()
+            drawn = label + np.packbits(as_mask(bits)).tobytes()
+            seed = hashlib.blake2b(drawn, digest_size=8, key=_SECRET).digest()
+            sampler.options = replace(given, seed=int.from_bytes(seed))
+        _add(sampler, key_type, collated, *columns)
+        sampler.options = given
+    return blob.encode(sampler)
+
+
+def _add(
+    sampler: Sampler, key_type: str, collated: bool | None, keys: Column, *weights: Column
+) -> None:
+    sampler.add(Rows.checked(sampler.statistic, _keys(keys, key_type, collated), *weights))
 
 
 def _call_with_keys(
