@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from datetime import datetime, time
+from datetime import date, datetime, time
 from decimal import Decimal
 from numbers import Number, Real
 from typing import Any
@@ -16,6 +16,7 @@ from .errors import InputError
 
 _NUMPY_NUMBERS = (np.integer, np.floating, np.bool_)
 _PANDAS_NULLS = ("NAType", "NaTType")
+_TIMES = (Number, date, str, np.datetime64, pa.Scalar)
 
 
 def as_column(values: object, what: str) -> Column:
@@ -53,6 +54,22 @@ def weights_column(weights: object, rows: int) -> Column | None:
     if isinstance(weights, Number | np.bool_):
         return pa.repeat(_weights([weights])[0], rows)
     return None if weights is None else _weights(weights)
+
+
+def times_column(times: object, rows: int) -> Column | None:
+    if isinstance(times, _TIMES):
+        return one_time(times).take(np.zeros(rows, np.int32))
+    return None if times is None else as_column(times, "times")
+
+
+def one_time(value: object) -> Column:
+    if not (value is None or isinstance(value, _TIMES)):
+        raise InputError(
+            f"Expected one time, found {value!r:.80}. Use a datetime, a date, a number or ISO text."
+        )
+    if isinstance(value, pa.Scalar):
+        return pa.repeat(value, 1)
+    return as_column(np.array([value]) if isinstance(value, np.generic) else [value], "times")
 
 
 def _weights(weights: Any) -> Column:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Self
 
-from ._inputs import as_column, weights_column
+from ._inputs import as_column, one_time, times_column, weights_column
 from ._predicates import matcher
 from ._sketch import blob
 from ._sketch.batch import Rows
@@ -12,6 +12,8 @@ from ._sketch.guarantee import DEFAULT_DELTA
 from ._sketch.options import DEFAULT_CAPACITY, Options
 from ._sketch.sampler import Sampler
 from ._sketch.statistics import Statistic
+from ._sketch.times import Times
+from .errors import InputError
 
 
 class Sketch:
@@ -32,10 +34,25 @@ class Sketch:
     ) -> None:
         self._sampler = Sampler.empty(Statistic.parse(statistic), Options(capacity, noise, seed))
 
-    def add(self, keys: object, weights: object = None) -> None:
-        """Raise each key's value by its weight, 1 by default. Rows with a NULL are skipped."""
+    def add(self, keys: object, weights: object = None, *, times: object = None) -> None:
+        """Raise each key's value by its weight, 1 by default. Rows with a NULL are skipped.
+
+        `times` gives each row a time, or all of them one, for `expire`. They may come in any
+        order, but none may be NULL, or behind those of an earlier call.
+        """
         with self._updating() as sampler:
-            sampler.add(self._rows(keys, weights))
+            sampler.add(self._rows(keys, weights, times))
+
+    def expire(self, before: object) -> None:
+        """Drop the rows whose time is less than `before`."""
+        with self._updating() as sampler:
+            if sampler.time_type:
+                sampler.expire(sampler.time_type.cutoff(one_time(before)))
+            elif not sampler.known_empty:
+                raise InputError(
+                    "This sketch's rows have no times, so none can expire. "
+                    "Start a new sketch, and give times from its first add."
+                )
 
     def reset(self, keys: object) -> None:
         """Set the keys' values to 0."""
@@ -76,9 +93,11 @@ class Sketch:
     def __repr__(self) -> str:
         return repr(self._sampler.release)
 
-    def _rows(self, keys: object, weights: object) -> Rows:
-        column = as_column(keys, "keys")
-        return Rows.checked(self._sampler.statistic, column, weights_column(weights, len(column)))
+    def _rows(self, keys: object, weights: object, times: object = None) -> Rows:
+        column, sampler = as_column(keys, "keys"), self._sampler
+        given = times_column(times, len(column))
+        ticks = None if given is None else Times.of(given, sampler.time_type)
+        return Rows.checked(sampler.statistic, column, weights_column(weights, len(column)), ticks)
 
     @contextmanager
     def _updating(self) -> Iterator[Sampler]:

@@ -31,14 +31,14 @@ def aligned(held: Column, new: Column) -> tuple[Column, Column]:
     if types.is_null(held.type):
         return pa.nulls(len(held), new.type), new
     if held.type == mixed.MIXED and _is_number(new.type) and not mixed.holds(new.type):
-        new = _exactly(new, pa.int64()) or _exactly(new, pa.float64()) or new
+        new = exactly(new, pa.int64()) or exactly(new, pa.float64()) or new
     if (loose or held.type == mixed.MIXED) and mixed.holds(held.type) and mixed.holds(new.type):
         return mixed.widened(held), mixed.widened(new)
     if _comparable(held.type, new.type):
-        if (converted := _exactly(new, held.type)) is not None:
+        if (converted := exactly(new, held.type)) is not None:
             return held, converted
         wider = _wider(held.type, new.type)
-        if wider is not None and (converted := _exactly(new, wider)) is not None:
+        if wider is not None and (converted := exactly(new, wider)) is not None:
             # Unchecked, since the type has room and an error could quote a held key.
             return held.cast(wider, safe=False), converted
     raise _mismatch(held.type, new.type)
@@ -74,7 +74,7 @@ def _comparable(held: ColumnType, new: ColumnType) -> bool:
     return bool(new == pa.large_string())
 
 
-def _exactly(column: Column, target: ColumnType) -> Column | None:
+def exactly(column: Column, target: ColumnType) -> Column | None:
     """The column in the target type, or None if that would change a value."""
     try:
         converted = _cast(column, target)
@@ -84,7 +84,7 @@ def _exactly(column: Column, target: ColumnType) -> Column | None:
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         if types.is_integer(column.type) and types.is_decimal(target):
             # Arrow refuses by type where the values may still fit.
-            return _exactly(column.cast(pa.decimal128(_INTEGER_DIGITS, 0)), target)
+            return exactly(column.cast(pa.decimal128(_INTEGER_DIGITS, 0)), target)
         return None
     same = pc.equal(restored, column)
     if types.is_floating(column.type):

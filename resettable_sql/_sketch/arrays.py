@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
+Ticks: TypeAlias = NDArray[np.int64]
 
 # pyarrow ships no type information.
 Column: TypeAlias = Any

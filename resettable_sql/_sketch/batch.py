@@ -1,5 +1,6 @@
 """A batch of rows, and the few questions that the sampler asks of one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -10,11 +11,22 @@ from pyarrow import types
 
 from ..errors import InputError
 from .alignment import aligned
-from .arrays import Column, Floats, Indices, Mask, as_column, as_mask, as_numpy, fixed_width_values
+from .arrays import (
+    Column,
+    Floats,
+    Indices,
+    Mask,
+    Ticks,
+    as_column,
+    as_mask,
+    as_numpy,
+    fixed_width_values,
+)
 from .join.matching import distinct, one_per_bucket, sorted_distinct, sums_by_key
 from .keys import canonical, contiguous
 from .randomness import Coins
 from .statistics import Statistic
+from .times import Times
 
 # Sums of any number of such weights, times any rate, stay finite.
 MAX_WEIGHT = 1e100
@@ -54,25 +66,33 @@ class Rows:
     statistic: Statistic
     keys: Column
     weights: Floats | None
+    times: Times | None = None
 
     @classmethod
-    def checked(cls, statistic: Statistic, keys: Column, weights: Column | None = None) -> "Rows":
+    def checked(
+        cls,
+        statistic: Statistic,
+        keys: Column,
+        weights: Column | None = None,
+        times: Times | None = None,
+    ) -> "Rows":
         """The rows that count: those with a key, and a weight that is neither NULL nor 0."""
-        return cls.counted(statistic, keys, weights)[0]
+        return cls.counted(statistic, keys, weights, times)[0]
 
     @classmethod
     def counted(
-        cls, statistic: Statistic, keys: Column, weights: Column | None
+        cls, statistic: Statistic, keys: Column, weights: Column | None, times: Times | None = None
     ) -> "tuple[Rows, Mask | None]":
         """The rows that count, and which those are unless all do."""
         keys, values = canonical(keys), None
         kept = as_mask(keys.is_valid()) if keys.null_count else None
-        if weights is not None:
-            if len(weights) != len(keys):
+        for name, given in (("weight", weights), ("time", times and times.ticks)):
+            if given is not None and len(given) != len(keys):
                 raise InputError(
-                    f"Found {len(keys)} keys and {len(weights)} weights. "
-                    "Give one weight for each key."
+                    f"Found {len(keys)} keys and {len(given)} {name}s. "
+                    f"Give one {name} for each key."
                 )
+        if weights is not None:
             values = weight_values(weights)
             values = values if kept is None else np.where(kept, values, 0.0)
             least = values.min(initial=1.0)
@@ -82,16 +102,37 @@ class Rows:
             kept = values > 0 if least == 0 else None
         values = values if statistic.weighted else None
         if kept is None:
-            return cls(statistic, keys, values), None
+            return cls(statistic, keys, values, times), None
         values = None if values is None else values[kept]
-        return cls(statistic, keys.filter(as_column(kept)), values), kept
+        return cls(statistic, keys.filter(as_column(kept)), values, times and times.at(kept)), kept
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        """The parts have one type of key, and all of them or none have times."""
+        first, keys = parts[0], pa.concat_arrays([part.keys for part in parts])
+        weighed = any(part.weights is not None for part in parts)
+        weights = np.concatenate([part.values for part in parts]) if weighed else None
+        ticks = np.concatenate([part.ticks for part in parts]) if first.times else None
+        return first.remade(keys, weights, ticks)
+
+    def remade(self, keys: Column, weights: Floats | None, ticks: Ticks | None) -> "Rows":
+        """Other rows for the same sketch. An empty sketch has no ticks yet."""
+        times = self.times and Times(self.times.type, self.ticks[:0] if ticks is None else ticks)
+        return Rows(self.statistic, keys, weights if self.statistic.weighted else None, times)
 
     def with_keys(self, keys: Column) -> "Rows":
-        return Rows(self.statistic, keys, self.weights)
+        return Rows(self.statistic, keys, self.weights, self.times)
 
     def slice(self, start: int, size: int) -> "Rows":
-        weights = None if self.weights is None else self.weights[start : start + size]
-        return Rows(self.statistic, self.keys.slice(start, size), weights)
+        some = slice(start, start + size)
+        weights = None if self.weights is None else self.weights[some]
+        times = self.times and self.times.at(some)
+        return Rows(self.statistic, self.keys.slice(start, size), weights, times)
+
+    @property
+    def ticks(self) -> Ticks:
+        assert self.times
+        return self.times.ticks
 
     @property
     def size(self) -> int:

@@ -2,6 +2,8 @@
 
 import math
 import struct
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +16,11 @@ from .envelope import LEAST_SIZE, MAGIC, is_sealed, sealed
 from .options import Options
 from .packing import Cursor
 from .release import Release
-from .sampler import MAX_RATE, MIN_RATE, Sampler
+from .sample import MAX_RATE, MIN_RATE, Sample
+from .sampler import Sampler
 from .statistics import NAMES, Statistic, takes_parameter
+from .successor import Successor
+from .times import END_OF_TIME, KINDS, NO_TIME, OLDEST_TIME, TimeType
 
 VERSION = 2
 MAX_SAMPLE_BYTES = 2**30
@@ -24,35 +29,54 @@ MAX_AMOUNT = 1e150
 LEVEL_TOLERANCE = 1e-9
 
 _START = "<4sHBBII"
-_SAMPLED, _SEEDED, _STEPPED, _COMPRESSED = 1, 2, 4, 8
-_FLAGS = {1: _SAMPLED | _SEEDED, 2: _SAMPLED | _SEEDED | _STEPPED | _COMPRESSED}
+_SAMPLED, _SEEDED, _STEPPED, _COMPRESSED, _TIMED, _SUCCEEDED = 1, 2, 4, 8, 16, 32
+_FLAGS = {1: _SAMPLED | _SEEDED, 2: 2 * _SUCCEEDED - 1}
 _WORTH_COMPRESSING = 1024
 # In units of sigma. The noisiest counter has a standard deviation of 6.
 _MAX_NOISE = 100
 
 
-class _Parts(NamedTuple):
-    version: int
-    release: Release
-    counter: Counter
-    sample: memoryview
-    sample_size: int
+class _Frame(NamedTuple):
+    """A sample as it is stored."""
+
+    data: bytes | memoryview
+    size: int
     compressed: bool
 
 
+class _Parts(NamedTuple):
+    version: int
+    sampler: Sampler  # with all but its samples' rows
+    frames: list[_Frame]
+
+
 def encode(sampler: Sampler) -> bytes:
-    sample, size, compressed = b"", 0, False
-    if sampler.keys.type != pa.null():
-        amounts = sampler.amounts if sampler.statistic.weighted else None
-        sample, size, compact = columns.pack(sampler.keys, amounts)
-        if size > MAX_SAMPLE_BYTES:
-            raise InputError(
-                "The keys are too long for a sketch of this capacity, whose sample may take 1 GiB. "
-                "Lower the capacity, or use md5(key) as the key."
-            )
-        if compressed := not compact and size >= _WORTH_COMPRESSING:
-            sample = compression.compressed(sample, size)
-    return sealed(header(sampler, compressed) + struct.pack("<II", len(sample), size) + sample)
+    frame = _framed(sampler)
+    parts = [header(sampler, frame.compressed), *_with_lengths(frame)]
+    if heir := sampler.successor:
+        frame = _framed(heir)
+        flags = _SAMPLED * (not heir.exact) | _COMPRESSED * frame.compressed
+        parts += [struct.pack("<qdI", heir.start, heir.rate, flags), *_with_lengths(frame)]
+    return sealed(b"".join(parts))
+
+
+def _framed(sample: Sample) -> _Frame:
+    if sample.keys.type == pa.null():
+        return _Frame(b"", 0, False)
+    amounts = sample.amounts if sample.statistic.weighted else None
+    data, size, compact = columns.pack(sample.keys, amounts, sample.times)
+    if size > MAX_SAMPLE_BYTES:
+        raise InputError(
+            "The keys are too long for a sketch of this capacity, whose sample may take 1 GiB. "
+            "Lower the capacity, or use md5(key) as the key."
+        )
+    if compact or size < _WORTH_COMPRESSING:
+        return _Frame(data, size, False)
+    return _Frame(compression.compressed(data, size), size, True)
+
+
+def _with_lengths(frame: _Frame) -> list[bytes | memoryview]:
+    return [struct.pack("<II", len(frame.data), frame.size), frame.data]
 
 
 def header(sampler: Sampler, compressed: bool = False) -> bytes:
@@ -70,6 +94,10 @@ def header(sampler: Sampler, compressed: bool = False) -> bytes:
     if counter.step:
         flags |= _STEPPED
         optional += struct.pack(f"<Q{len(counter.memory)}d", counter.step, *counter.memory)
+    if time_type := sampler.time_type:
+        flags |= _TIMED | _SUCCEEDED * bool(sampler.successor)
+        kind = list(KINDS).index(time_type.kind)
+        optional += struct.pack("<BBq", kind, time_type.digits, sampler.newest)
     codes = NAMES.index(statistic.name), NOISES.index(options.noise)
     start = struct.pack(_START, MAGIC, VERSION, *codes, flags, options.capacity)
     return start + struct.pack("<d", sampler.level) + optional
@@ -77,7 +105,7 @@ def header(sampler: Sampler, compressed: bool = False) -> bytes:
 
 def read_release(blob: object) -> Release:
     """What a reader may see. Checks the whole BLOB but does not decode the sample."""
-    return _split(blob).release
+    return _split(blob).sampler.release
 
 
 def read_version(blob: object) -> int:
@@ -85,7 +113,20 @@ def read_version(blob: object) -> int:
 
 
 def read_counter(blob: object) -> Counter:
-    return _split(blob).counter
+    return _split(blob).sampler.counter
+
+
+def read_newest(blob: object) -> int:
+    return _split(blob).sampler.newest
+
+
+def first_time_type(blobs: Iterable[object]) -> TimeType | None:
+    """That of the first sound BLOB that has one."""
+    for stored in blobs:
+        if isinstance(stored, bytes) and len(stored) > LEAST_SIZE and stored[8] & _TIMED:
+            with suppress(FormatError):
+                return _split(stored).sampler.time_type
+    return None
 
 
 def summary(value: bytes) -> str | None:
@@ -97,34 +138,52 @@ def summary(value: bytes) -> str | None:
 
 
 def decode(blob: object) -> Sampler:
-    version, release, counter, sample, size, compressed = _split(blob)
-    statistic, capacity = release.statistic, release.options.capacity
-    sampler = Sampler(
-        statistic, release.options, counter, release.exact, release.rate, release.level
-    )
-    if sample:
-        most_rows = capacity if release.exact else capacity + int(_MAX_NOISE * capacity**0.5)
-        compression.check_expansion(sample, size)
-        unpack = version1.unpack if version == 1 else columns.unpack
-        try:
-            stream = compression.decompressed(sample, size) if compressed else sample
-            keys, amounts = unpack(stream, size, statistic.weighted, most_rows)
-        except (pa.ArrowException, ValueError, OSError, OverflowError, StopIteration, struct.error):
-            # The cause could quote the sample.
-            raise _damaged("its sample cannot be decoded") from None
-        if amounts is None:
-            amounts = np.full(len(keys), 1.0 if release.exact else 0.0)
-        sampler.keys, sampler.amounts = keys, amounts
-    if not np.all((sampler.amounts >= 0) & (sampler.amounts <= MAX_AMOUNT)):
-        raise _damaged("its sample holds an impossible amount")
-    if release.exact:
-        total = statistic(sampler.amounts).sum()
-        agrees = math.isclose(total, release.level, rel_tol=LEVEL_TOLERANCE)
+    version, sampler, frames = _split(blob)
+    for sample, frame in zip(sampler.samples, frames, strict=True):
+        if frame.data:
+            _fill(sample, frame, version, sampler)
+    if sampler.successor and sampler.successor.keys.type != sampler.keys.type:
+        raise _damaged("its samples have different types of key")
+    if sampler.exact:
+        agrees = math.isclose(sampler.exact_total, sampler.level, rel_tol=LEVEL_TOLERANCE)
     else:
-        agrees = abs(len(sampler.keys) + capacity**0.5 * counter.value - release.level) < 0.5
+        noise = sampler.options.capacity**0.5 * sampler.counter.value
+        agrees = abs(len(sampler.keys) + noise - sampler.level) < 0.5
     if not agrees:
         raise _damaged("its sample disagrees with its header")
     return sampler
+
+
+def _fill(sample: Sample, frame: _Frame, version: int, owner: Sampler) -> None:
+    data, size, weighted = memoryview(frame.data), frame.size, sample.statistic.weighted
+    most_rows = sample.options.capacity
+    if not sample.exact:
+        # No release thins a successor, so only its size limits it.
+        most_rows = most_rows + int(_MAX_NOISE * most_rows**0.5) if sample is owner else size
+    compression.check_expansion(data, size)
+    try:
+        stream = compression.decompressed(data, size) if frame.compressed else data
+        if version == 1:
+            sample.keys, amounts = version1.unpack(stream, size, weighted, most_rows)
+        else:
+            timed = owner.time_type is not None
+            sample.keys, amounts, sample.times = columns.unpack(
+                stream, size, weighted, timed, most_rows
+            )
+    except (pa.ArrowException, ValueError, OSError, OverflowError, StopIteration, struct.error):
+        # The cause could quote the sample.
+        raise _damaged("its sample cannot be decoded") from None
+    if amounts is None:
+        amounts = (np.ones if sample.exact else np.zeros)(len(sample.keys))
+    elif not (amounts.min(initial=0) >= 0 and amounts.max(initial=0) <= MAX_AMOUNT):
+        raise _damaged("its sample holds an impossible amount")
+    sample.amounts, times = amounts, sample.times
+    if (
+        times is not None
+        and len(times)
+        and not OLDEST_TIME <= times.min() <= times.max() <= owner.newest
+    ):
+        raise _damaged("its sample holds an impossible time")
 
 
 def _split(blob: object) -> _Parts:
@@ -163,10 +222,11 @@ def _split(blob: object) -> _Parts:
 def _parse(cursor: Cursor) -> _Parts:
     _, version, code, noise_code, flags, capacity = cursor.fields(_START)
     name, noise = NAMES[code], NOISES[noise_code]
+    time_type, newest = None, NO_TIME
     if version == 1:
         parameter, seed, rate, step, level, size = cursor.fields("<dQdQdQ")
         memory = cursor.fields(f"<{memory_size(noise, step)}d")
-        sample, compressed = cursor.take(cursor.left), True
+        frames = [_Frame(cursor.take(cursor.left), size, True)]
     else:
         [level] = cursor.fields("<d")
         [parameter] = cursor.fields("<d") if takes_parameter(name) else [0.0]
@@ -174,8 +234,10 @@ def _parse(cursor: Cursor) -> _Parts:
         [rate] = cursor.fields("<d") if flags & _SAMPLED else [1.0]
         [step] = cursor.fields("<Q") if flags & _STEPPED else [0]
         memory = cursor.fields(f"<{memory_size(noise, step)}d")
-        length, size = cursor.fields("<II")
-        sample, compressed = cursor.take(length), bool(flags & _COMPRESSED)
+        if flags & _TIMED:
+            kind, digits, newest = cursor.fields("<BBq")
+            time_type = TimeType(list(KINDS)[kind], digits)
+        frames = [_read_frame(cursor, flags)]
     options = Options(capacity, noise, seed if flags & _SEEDED else None)
     exact = not flags & _SAMPLED
     if exact:
@@ -183,22 +245,39 @@ def _parse(cursor: Cursor) -> _Parts:
     else:
         least_level = -_MAX_NOISE * capacity**0.5
         plausible = MIN_RATE <= rate <= MAX_RATE and least_level <= level <= capacity and step > 0
-    counter = Counter(noise, step, memory)
+    statistic, counter = Statistic(name, parameter), Counter(noise, step, memory)
+    sampler = Sampler(statistic, options, counter, exact=exact, rate=rate, level=level)
+    if time_type:
+        sampler.time_type, sampler.newest, sampler.times = time_type, newest, np.empty(0, np.int64)
+        plausible &= OLDEST_TIME <= newest < END_OF_TIME
+    if flags & _SUCCEEDED:
+        start, own_rate, own_flags = cursor.fields("<qdI")
+        frames.append(_read_frame(cursor, own_flags))
+        sampler.successor = Successor(
+            statistic, options, exact=not own_flags & _SAMPLED, rate=own_rate, start=start
+        )
+        plausible &= (
+            not exact and OLDEST_TIME <= start <= newest and MIN_RATE <= own_rate <= MAX_RATE
+        )
+        plausible &= not own_flags & ~(_SAMPLED | _COMPRESSED) and all(f.data for f in frames)
     if not (
         plausible
         and version in _FLAGS
         and not flags & ~_FLAGS[version]
         and not cursor.left
         and step <= MAX_STEPS
-        and size <= MAX_SAMPLE_BYTES
-        and bool(size) == bool(sample)
+        and all(f.size <= MAX_SAMPLE_BYTES and bool(f.size) == bool(f.data) for f in frames)
         and (flags & _SEEDED or not seed)
         and all(map(math.isfinite, memory))
         and counter.reach < _MAX_NOISE
     ):
         raise ValueError("header")
-    release = Release(Statistic(name, parameter), options, exact, step, rate, level)
-    return _Parts(version, release, counter, sample, size, compressed)
+    return _Parts(version, sampler, frames)
+
+
+def _read_frame(cursor: Cursor, flags: int) -> _Frame:
+    length, size = cursor.fields("<II")
+    return _Frame(cursor.take(length), size, bool(flags & _COMPRESSED))
 
 
 def _damaged(reason: str) -> FormatError:

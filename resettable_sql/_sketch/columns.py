@@ -1,4 +1,4 @@
-"""The sample as bytes: a count of rows, the keys, and their amounts. See docs/format.md.
+"""The sample as bytes: a count of rows, the keys, amounts and times. See docs/format.md.
 
 bulk/_kernels.c writes and reads the same bytes for integers and texts in order.
 """
@@ -17,6 +17,7 @@ from .arrays import (
     Column,
     ColumnType,
     Floats,
+    Ticks,
     as_column,
     as_mask,
     as_numpy,
@@ -38,7 +39,7 @@ _HAS_NULLS, _RELATIVE = 1, 2
 _MOST_WHOLE = 2.0**53
 
 
-def pack(keys: Column, amounts: Floats | None) -> tuple[bytes, int, bool]:
+def pack(keys: Column, amounts: Floats | None, times: Ticks | None) -> tuple[bytes, int, bool]:
     """The bytes, the sample's size, and whether the keys were in order and so are compact."""
     writer, relative = _Writer(), _in_order(keys)
     writer.parts.append(struct.pack("<I", len(keys)))
@@ -46,13 +47,16 @@ def pack(keys: Column, amounts: Floats | None) -> tuple[bytes, int, bool]:
     if amounts is not None:
         whole = amounts.max(initial=0) <= _MOST_WHOLE and (amounts == np.floor(amounts)).all()
         writer.column(as_column(amounts.astype(np.int64) if whole else amounts))
+    if times is not None and len(times):
+        writer.parts += packing.pack_times(times)
+        writer.opened += times.nbytes
     data = b"".join(writer.parts)
     return data, max(writer.opened, len(data)), relative
 
 
 def unpack(
-    data: memoryview, size: int, weighted: bool, most_rows: int
-) -> tuple[Column, Floats | None]:
+    data: memoryview, size: int, weighted: bool, timed: bool, most_rows: int
+) -> tuple[Column, Floats | None, Ticks | None]:
     """Raises ValueError, struct.error or one of Arrow's errors if the bytes are not a sample."""
     reader = _Reader(Cursor(data), size)
     [rows] = reader.cursor.fields("<I")
@@ -67,9 +71,10 @@ def unpack(
         if column.null_count or column.type not in (pa.int64(), pa.float64()):
             raise ValueError("amounts")
         amounts = as_numpy(column).astype(np.float64, copy=False)
+    times = reader.times(rows) if timed else None
     if reader.cursor.left or size != max(reader.opened, len(data)):
         raise ValueError("size")
-    return keys, amounts
+    return keys, amounts, times
 
 
 def _in_order(keys: Column) -> bool:
@@ -159,6 +164,10 @@ class _Reader:
         if present is None:
             return values
         return values.take(as_column(present.cumsum(dtype=np.int32) - 1, present))
+
+    def times(self, rows: int) -> Ticks:
+        self._claim(8 * rows)
+        return packing.unpack_times(self.cursor, rows) if rows else np.empty(0, np.int64)
 
     def _present(self, rows: int, form: int) -> NDArray[np.bool_] | None:
         if not form & _HAS_NULLS:

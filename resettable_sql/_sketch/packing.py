@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Indices
+from .arrays import Indices, Ticks
 from .bulk import kernels
 
 Bytes = NDArray[np.uint8]
@@ -95,6 +95,25 @@ def unpack_integers(cursor: Cursor, count: int, relative: bool) -> NDArray[np.in
     base = np.array(cursor.fields("<Q"), np.uint64)
     numbers = _unpack_numbers(cursor, count - relative)
     return (np.concatenate([base, numbers]).cumsum() if relative else numbers + base).view(np.int64)
+
+
+def pack_times(ticks: Ticks) -> list[bytes]:
+    """Whole seconds or days take no more room for being counted in microseconds."""
+    oldest = ticks.min()
+    spans = (ticks - oldest).view(np.uint64)
+    unit = np.gcd.reduce(spans[:16])
+    if unit != 1:
+        # Dividing by one number is many times quicker than finding each divisor.
+        odd = spans[spans // unit * unit != spans] if unit else spans
+        unit = max(np.gcd.reduce(odd, initial=unit), np.uint64(1))
+        spans //= unit
+    return [struct.pack("<qQ", oldest, unit), *_pack_numbers(spans)]
+
+
+def unpack_times(cursor: Cursor, count: int) -> Ticks:
+    base, unit = np.array(cursor.fields("<QQ"), np.uint64)
+    ticks: Ticks = (_unpack_numbers(cursor, count) * unit + base).view(np.int64)
+    return ticks
 
 
 def pack_texts(text: Bytes, offsets: Indices, relative: bool) -> list[bytes]:

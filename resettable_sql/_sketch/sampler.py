@@ -1,60 +1,49 @@
-"""The sampler: exact values up to the capacity, and a Poisson sample of tokens beyond it.
+"""The sampler: a sample, its counter, and the releases that set its rate.
 
-In sampled mode the ages of a key's tokens are a Poisson process on [0, value) with intensity
-rate * f'(age). Every branch here depends on the inputs and on released values only, never on the
-number of tokens.
+Every branch here depends on the inputs and on released values only, never on the number of tokens.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import FormatError, InputError
-from .alignment import NO_KEYS, aligned
-from .arrays import Column, Floats, Indices, Mask, as_column, as_numpy, is_bytes
+from ..errors import InputError
+from .alignment import aligned
+from .arrays import Column, Floats, Mask, as_numpy, is_bytes
 from .batch import Batch, Rows
 from .counters import Counter
 from .envelope import refuse_sketches
 from .guarantee import FILL
 from .join.matching import distinct, sums_by_key
 from .options import Options
-from .randomness import Coins, fresh_coins
+from .randomness import Coins, fresh_coins, successor_coins
 from .release import Release
+from .sample import GROUPING_THRESHOLD, MAX_CHUNK, MAX_RATE, MIN_CHUNK, Sample
 from .statistics import Statistic
-
-# The rate stays finite. The top binds only when the statistic is below 1e-292.
-MIN_RATE, MAX_RATE = 1e-200, 1e300
-# A batch that would draw more candidates than this many capacities is grouped first.
-_GROUPING_THRESHOLD = 8
-_MIN_CHUNK, _MAX_CHUNK = 1 << 17, 1 << 21
-# Each chunk costs a pass over the sample, and each candidate costs more than a row. These balance.
-_EXACT_CHUNK, _CAPACITIES_DRAWN = 1 << 18, 3
-_LOOKAHEAD = 4096
+from .successor import Successor
+from .timeline import entries, values_by_key
+from .times import NO_TIME, Times, TimeType
 
 
 @dataclass(repr=False, eq=False)
-class Sampler:
-    """Updates replace the arrays and never write into them, so a shallow copy is a snapshot."""
-
-    statistic: Statistic
-    options: Options
+class Sampler(Sample):
     counter: Counter
-    exact: bool = True
-    rate: float = 1.0
+    _: KW_ONLY
     level: float = 0.0
-    # In exact mode each key and its value; in sampled mode each token's key and age.
-    keys: Column = field(default_factory=lambda: NO_KEYS)
-    amounts: Floats = field(default_factory=lambda: np.empty(0))
+    # A sketch is timed from its first row with a time. Deletes do not lower `newest`.
+    time_type: TimeType | None = None
+    newest: int = NO_TIME
+    successor: Successor | None = None
 
     @classmethod
     def empty(cls, statistic: Statistic, options: Options) -> "Sampler":
         return cls(statistic, options, Counter(options.noise))
 
     def copy(self) -> "Sampler":
-        return replace(self)
+        return replace(self, successor=self.successor and replace(self.successor))
 
     def cleared(self) -> "Sampler":
         """Exact and empty. The counter stays, since delta covers the counter's whole life."""
@@ -69,22 +58,85 @@ class Sampler:
     def known_empty(self) -> bool:
         return self.exact and not len(self.keys)
 
+    @property
+    def samples(self) -> list[Sample]:
+        return [self, self.successor] if self.successor else [self]
+
+    @property
+    def all_keys(self) -> Column:
+        """Those of the main sample, and then those of any successor."""
+        return pa.concat_arrays([self.keys, self.successor.keys]) if self.successor else self.keys
+
+    @property
+    def exact_total(self) -> float:
+        """The statistic, in exact mode."""
+        repeats = self.times is not None and self.statistic.weighted
+        values = values_by_key(self.keys, self.amounts) if repeats else self.amounts
+        return float(self.statistic.totals(values, np.array([0, len(values)]))[0])
+
+    # Adding
+
     def add(self, rows: Rows) -> None:
-        """Add rows in chunks, each sized to draw a few capacities of candidates."""
+        """Rows with times may come in any order, but none behind those of an earlier add."""
         refuse_sketches(rows.keys)
+        if rows.size:
+            self.check_times(rows.times)
         self.keys, keys = aligned(self.keys, rows.keys)
+        if self.successor:
+            self.successor.keys = aligned(self.successor.keys, rows.keys)[0]
         if keys is not rows.keys:
             rows = rows.with_keys(keys)
-        if rows.size < _MIN_CHUNK:
-            self.add_batch(rows)
-            return
-        start = self._head_start(rows.slice(0, _MAX_CHUNK)) if self.known_empty else 0
-        while start < rows.size:
-            size = self._chunk_size(rows.slice(start, _LOOKAHEAD))
-            if rows.size - start < size * 1.25:
-                size = rows.size - start
-            self.add_batch(rows.slice(start, size))
-            start += size
+        if rows.size and rows.times:
+            self._add_with_times(rows, rows.times)
+        elif self.time_type:
+            self._settle()
+        else:
+            self._add_in_chunks(rows)
+
+    def check_times(self, times: Times | None) -> None:
+        if times is None:
+            if self.time_type:
+                raise InputError(
+                    "This sketch keeps its rows' times, and these rows have none. "
+                    "Insert them into its stream, or use Sketch.add with times."
+                )
+        elif self.time_type is None:
+            if not self.known_empty:
+                raise InputError(
+                    "These rows have times, and the sketch holds rows that have none. "
+                    "Start a new sketch, and give times from its first add."
+                )
+        elif times.type != self.time_type:
+            raise InputError(
+                f"The sketch's times are {self.time_type}, and these are {times.type}. Cast them."
+            )
+        elif (oldest := int(times.ticks.min())) < self.newest:
+            raise InputError(
+                f"Found the time {times.type.text(oldest)}, which is behind the sketch's newest, "
+                f"{times.type.text(self.newest)}. Add overlapping rows in one call, "
+                "or raise late rows' times to the newest."
+            )
+
+    def _add_with_times(self, rows: Rows, times: Times) -> None:
+        self.time_type, self.newest = times.type, int(times.ticks.max())
+        self._add_timed(rows, self._draw)
+        if self.exact:
+            self._settle()
+        elif self.successor:
+            coins = successor_coins(self.options.seed, self.counter.step)
+            self.successor.add(rows, self.release.bounds()[1], coins)
+
+    def _draw(self, rows: Rows) -> None:
+        if self.exact:
+            self.level = 0.0
+        self._add_in_chunks(rows)
+        if self.exact:  # the keys fit, but not with their times
+            self._leave_exact(self.level)
+
+    def _add_in_chunks(self, rows: Rows) -> None:
+        long = self.known_empty and rows.size >= MIN_CHUNK
+        for chunk in self._chunks(rows, self._head_start(rows.slice(0, MAX_CHUNK)) if long else 0):
+            self.add_batch(chunk)
 
     def _head_start(self, rows: Rows) -> int:
         """Add the first rows as one batch, if a floor under their statistic can set the rate.
@@ -95,21 +147,13 @@ class Sampler:
         if rows.size < 2 * self._chunk_size(rows):
             return 0
         least_keys, least_total = rows.floors()
-        if least_keys <= capacity or FILL * rows.mass > _GROUPING_THRESHOLD * least_total:
+        if least_keys <= capacity or FILL * rows.mass > GROUPING_THRESHOLD * least_total:
             return 0
         coins = self._coins()
         self._start_sampling(least_total, coins)
         self._sample(rows, coins)
         self._release(coins)
         return rows.size
-
-    def _chunk_size(self, ahead: Rows) -> int:
-        capacity = self.options.capacity
-        if self.exact:
-            return max(_EXACT_CHUNK, 2 * capacity)
-        per_row = max(self.rate * ahead.mass / ahead.size, 1e-9)
-        size = int(min(_CAPACITIES_DRAWN * capacity / per_row, _MAX_CHUNK))
-        return max(size, _MIN_CHUNK, 2 * capacity)
 
     def add_batch(self, batch: Batch) -> None:
         capacity = self.options.capacity
@@ -121,19 +165,87 @@ class Sampler:
         coins = self._coins()
         if self.exact:
             self._start_sampling(max(self.level, batch.mass), coins)
-        elif self.rate * batch.mass > _GROUPING_THRESHOLD * capacity:
+        elif self._draws_too_many(batch):
             batch = batch.grouped()
             if self.rate * batch.mass > capacity:
                 self._thin(FILL * capacity / batch.mass, coins)
         self._sample(batch, coins)
         self._release(coins)
 
-    def reset(self, keys: Column) -> None:
-        self.trim(keys, np.zeros(len(keys)))
+    def _merge_exact(self, rows: Rows) -> None:
+        held, keys = aligned(self.keys, rows.keys)
+        # The held value comes last, so a sum rounds alike whether or not the rows were grouped.
+        values = np.concatenate([rows.values, self.amounts]) if self.statistic.weighted else None
+        merged = Rows(self.statistic, pa.concat_arrays([keys, held]), values).grouped()
+        self.keys, self.amounts = merged.keys, merged.values
+        self._sort()
+        if merged.size <= self.options.capacity:
+            if is_bytes(self.keys.type):  # so that the BLOB can leave out what neighbours share
+                self._take(as_numpy(pc.sort_indices(self.keys)))
+            self._settle()
+        else:
+            self._leave_exact(merged.mass)
 
-    def reset_where(self, matches: Callable[[Column], Mask]) -> None:
-        self._keep(~matches(self.keys))
+    def _leave_exact(self, total: float) -> None:
+        coins = self._coins()
+        self._start_sampling(total, coins)
+        self._release(coins)
+
+    def _start_sampling(self, least_total: float, coins: Coins) -> None:
+        """Draw tokens from the exact values, at the rate that suits a statistic of least_total."""
+        self.rate = FILL * self.options.capacity / max(least_total, 1e-300)
+        self.rate, self.exact = min(self.rate, MAX_RATE), False
+        counts = coins.poisson(self.rate * self.statistic(self.amounts))
+        self._take(np.repeat(np.arange(len(counts)), counts))
+        self.amounts = self._birth_ages(self.amounts, coins)
+
+    # Deleting
+
+    def reset(self, keys: Column) -> None:
+        self.reset_where(lambda held: sums_by_key(*aligned(held, keys), [None])[0] > 0)
+
+    def reset_where(self, matches: Callable[[Column], Mask], before: int = NO_TIME) -> None:
+        """Drop what matches among `all_keys`, and for every key the rows before a time."""
+        self._delete(~matches(self.all_keys), before)
+
+    def expire(self, before: int) -> None:
+        self._delete(np.ones(sum(len(sample.keys) for sample in self.samples), np.bool_), before)
+
+    def _delete(self, kept: Mask, before: int) -> None:
+        for sample, own in zip(self.samples, np.split(kept, [len(self.keys)]), strict=False):
+            sample.keep(own if sample.times is None else own & (sample.times >= before))
+        if self.time_type and before > self.newest:
+            self.exact, self.rate, self.successor = True, 1.0, None
+        elif (heir := self.successor) and before > heir.start:
+            self.successor = None
+            if heir.exact or heir.rate > self.rate:
+                self.exact, self.rate = heir.exact, 1.0 if heir.exact else heir.rate
+                self.keys, self.amounts, self.times = heir.keys, heir.amounts, heir.times
         self._settle()
+        thin = not self.exact and self.level < self.options.capacity / 2
+        if thin and self.time_type and not self.successor:
+            keys, times = self.keys[:0], np.empty(0, np.int64)
+            self.successor = Successor(
+                self.statistic, self.options, keys=keys, times=times, start=self.newest
+            )
+
+    def lower_times(self, most: int) -> None:
+        """No token is born or dies, so this takes no step."""
+        if self.time_type is None or self.newest <= most:
+            return
+        self.newest = most
+        for sample in self.samples:
+            assert sample.times is not None
+            sample.times = np.minimum(sample.times, most)
+            if sample.exact and self.statistic.weighted:
+                times = Times(self.time_type, sample.times)
+                rows = Rows(self.statistic, sample.keys, sample.amounts, times)
+                rows = entries(rows, rows.size) or rows
+                sample.keys, sample.amounts, sample.times = rows.keys, rows.values, rows.ticks
+        if self.successor:
+            self.successor.start = min(self.successor.start, most)
+        if self.exact:
+            self._settle()
 
     def subtract(self, rows: Rows) -> None:
         if self.statistic.name != "sum":
@@ -141,8 +253,13 @@ class Sampler:
                 f"Only a sum sketch can subtract, and this is a {self.statistic} sketch. "
                 "Reset the keys and add what is left of them."
             )
+        if self.time_type:
+            raise InputError(
+                "This sketch keeps its rows' times, so it cannot subtract. "
+                "Expire old rows, or reset the keys."
+            )
         self.amounts = self.amounts - rows.totals(self.keys)[0]
-        self._keep(self.amounts > 0 if self.exact else self.amounts >= 0)
+        self.keep(self.amounts > 0 if self.exact else self.amounts >= 0)
         self._settle()
 
     def revise(self, keys: Column, totals: Floats, gains: Floats) -> None:
@@ -166,8 +283,10 @@ class Sampler:
         limits[named == 0] = np.inf
         if self.exact:
             self.amounts = np.minimum(self.amounts, limits)
-        self._keep(limits > 0 if self.exact else self.amounts < limits)
+        self.keep(limits > 0 if self.exact else self.amounts < limits)
         self._settle()
+
+    # Releasing
 
     def resume(self, counter: Counter) -> None:
         """After a rollback: keep the sample, and go on from a later state of its counter."""
@@ -177,82 +296,9 @@ class Sampler:
     def _coins(self) -> Coins:
         return fresh_coins(self.options.seed, self.counter.step)
 
-    def _keep(self, kept: Mask) -> None:
-        self._take(np.flatnonzero(kept))
-
-    def _take(self, positions: Indices) -> None:
-        self.keys, self.amounts = self.keys.take(as_column(positions)), self.amounts[positions]
-
-    def _merge_exact(self, rows: Rows) -> None:
-        held, keys = aligned(self.keys, rows.keys)
-        # The held value comes last, so a sum rounds alike whether or not the rows were grouped.
-        values = np.concatenate([rows.values, self.amounts]) if self.statistic.weighted else None
-        merged = Rows(self.statistic, pa.concat_arrays([keys, held]), values).grouped()
-        self.keys, self.amounts = merged.keys, merged.values
-        self._sort()
-        if merged.size <= self.options.capacity:
-            if is_bytes(self.keys.type):  # so that the BLOB can leave out what neighbours share
-                self._take(as_numpy(pc.sort_indices(self.keys)))
-            self._settle()
-        else:
-            coins = self._coins()
-            self._start_sampling(merged.mass, coins)
-            self._release(coins)
-
-    def _start_sampling(self, least_total: float, coins: Coins) -> None:
-        """Draw tokens from the exact values, at the rate that suits a statistic of least_total."""
-        self.rate = FILL * self.options.capacity / max(least_total, 1e-300)
-        self.rate, self.exact = min(self.rate, MAX_RATE), False
-        counts = coins.poisson(self.rate * self.statistic(self.amounts))
-        self._take(np.repeat(np.arange(len(counts)), counts))
-        self.amounts = self._birth_ages(self.amounts, coins)
-
-    def _birth_ages(self, gains: Floats, coins: Coins) -> Floats:
-        return self.statistic.inverse(coins.random(len(gains)) * self.statistic(gains))
-
-    def _sample(self, batch: Batch, coins: Coins) -> None:
-        """Age the tokens of the batch's keys and add new ones, without grouping the batch."""
-        keys = pa.concat_arrays(aligned(self.keys, batch.candidates(self.rate, coins)))
-        gains, masses = batch.totals(keys)
-        old = len(self.amounts)
-        touched = np.flatnonzero(gains[:old] > 0)
-        kept = np.ones(old, np.bool_)
-        survival = self.statistic.survival(self.amounts[touched], gains[touched])
-        kept[touched] = coins.random(len(touched)) < survival
-        # Rows drew candidates in proportion to sum(f(w)), but their key is due f(sum(w)).
-        due = coins.random(len(keys) - old) * masses[old:] < self.statistic(gains[old:])
-        stayed, born = np.flatnonzero(kept), old + np.flatnonzero(due)
-        if keys.type == pa.int64() and self.statistic.weighted:
-            # Leaves `_sort` two runs to merge. Ties are alike until their ages are drawn.
-            born = born[np.argsort(as_numpy(keys)[born])]
-        ages = self.amounts[stayed] + (gains[stayed] if self.statistic.weighted else 0.0)
-        self.keys = keys.take(as_column(np.concatenate([stayed, born])))
-        self.amounts = np.concatenate([ages, self._birth_ages(gains[born], coins)])
-        self._sort(in_order=len(stayed))
-
-    def _sort(self, in_order: int = 0) -> None:
-        """Integer keys stay in order, so that the BLOB can hold the small gaps between them."""
-        if self.keys.type != pa.int64():
-            return
-        if self.statistic.weighted:
-            self._take(np.argsort(as_numpy(self.keys), kind="stable"))
-        else:  # the amounts are all alike
-            keys = as_numpy(self.keys).copy()
-            keys[in_order:].sort()
-            keys.sort(kind="stable")  # a merge of the two runs
-            self.keys = as_column(keys)
-
-    def _thin(self, rate: float, coins: Coins) -> None:
-        if rate < MIN_RATE:
-            # No input comes near this, but a forged counter would thin for ever.
-            raise FormatError("This sketch is damaged: its sampling rate ran out. Build it again.")
-        self._keep(coins.random(len(self.keys)) < rate / self.rate)
-        self.rate = rate
-
     def _settle(self) -> None:
         if self.exact:
-            whole = np.array([0, len(self.keys)])
-            self.level = float(self.statistic.totals(self.amounts, whole)[0])
+            self.level = self.exact_total
         else:
             self._release(self._coins())
 

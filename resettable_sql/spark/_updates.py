@@ -53,6 +53,7 @@ def batch_for(sampler: Sampler, snapshot: DataFrame, snapshots: Snapshots) -> Fr
 
 
 def add_batch(sampler: Sampler, batch: FrameBatch) -> None:
+    sampler.check_times(None)
     # The type must follow from all the rows, and not from those that happen to be drawn.
     if not len(sampler.keys):
         sampler.keys = pa.nulls(0, batch.key_type)

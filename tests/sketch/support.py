@@ -101,17 +101,17 @@ def mutated(data, coins, span):
 
 def sample_start(data):
     if data[4] > 1:
-        return len(data) - 4 - len(blob._split(data).sample)
+        return len(data) - 4 - len(blob._split(data).frames[0].data)
     (step,) = struct.unpack_from("<Q", data, 40)
     return 64 + 8 * memory_size(NOISES[data[7]], step)
 
 
 def stream_of(data):
     """The sample's bytes, decompressed."""
-    parts = blob._split(data)
-    if not parts.compressed:
-        return bytes(parts.sample)
-    return pa.CompressedInputStream(pa.BufferReader(parts.sample), "zstd").read()
+    frame = blob._split(data).frames[0]
+    if not frame.compressed:
+        return bytes(frame.data)
+    return pa.CompressedInputStream(pa.BufferReader(frame.data), "zstd").read()
 
 
 def with_stream(data, stream, size=None):
@@ -121,7 +121,7 @@ def with_stream(data, stream, size=None):
         stream, plain = pa.compress(bytes(stream), "zstd", asbytes=True), stream
     if data[4] == 1:
         return sealed(data[:56] + struct.pack("<Q", len(plain)) + data[64:start] + stream)
-    lengths = struct.pack("<II", len(stream), size or blob._split(data).sample_size)
+    lengths = struct.pack("<II", len(stream), size or blob._split(data).frames[0].size)
     return sealed(data[: start - 8] + lengths + stream)
 
 

@@ -145,8 +145,8 @@ def test_any_sample_comes_back(key_type, in_order, data):
     keys = canonical(pa.array(values[:1] + values, key_type))[1:]
     amount = data.draw(st.sampled_from([st.floats(0, 1e150), st.integers(0, 2**54)]))
     amounts = np.array([data.draw(amount) for _ in values], float)
-    packed, size, _ = columns.pack(keys, amounts)
-    found, found_amounts = columns.unpack(memoryview(packed), size, True, 12)
+    packed, size, _ = columns.pack(keys, amounts, None)
+    found, found_amounts, _ = columns.unpack(memoryview(packed), size, True, False, 12)
     assert found.equals(keys)
     assert found_amounts.tolist() == amounts.tolist()
 
@@ -177,7 +177,7 @@ def test_every_cut_is_refused():
 
 def test_foreign_and_newer_values():
     newer = patched(rs.Sketch().to_bytes(), 4, "<H", 3)
-    flagged = [(patched(rs.Sketch().to_bytes(), 8, "<I", flag), "Upgrade") for flag in (16, 32)]
+    flagged = [(patched(rs.Sketch().to_bytes(), 8, "<I", flag), "Upgrade") for flag in (64, 1 << 31)]
     foreign = [("RSQL", "type str"), (b"PK", "not a resettable")]
     for value, message in [*foreign, (newer, "Upgrade"), *flagged]:
         with pytest.raises(rs.FormatError, match=message):

@@ -10,7 +10,7 @@ from scipy import stats
 from sketch.support import ALARM, FUNCTIONS, assert_standard_normal, holding, release
 from sketch.universes import COUNT, UNIVERSES
 
-from resettable_sql._sketch import sampler
+from resettable_sql._sketch import sample, sampler
 from resettable_sql._sketch.batch import Rows
 from resettable_sql._sketch.join import matching
 from resettable_sql._sketch.keys import canonical
@@ -26,9 +26,10 @@ WEIGHTS = {
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(sampler, "_MIN_CHUNK", 4096)
-    monkeypatch.setattr(sampler, "_EXACT_CHUNK", 4096)
-    monkeypatch.setattr(sampler, "_MAX_CHUNK", HEAD)
+    monkeypatch.setattr(sample, "_EXACT_CHUNK", 4096)
+    for module in (sample, sampler):
+        monkeypatch.setattr(module, "MIN_CHUNK", 4096)
+        monkeypatch.setattr(module, "MAX_CHUNK", HEAD)
     monkeypatch.setattr(matching, "_BUCKET_BITS", 14)
 
 

@@ -24,14 +24,15 @@
 /* Texts have this many spare bytes after them, so that a short one moves as two words. */
 enum { SLACK = 16 };
 enum { INTEGER = 1, FLOAT = 11, RELATIVE = 2, MOST_SHARED = 255 };
-enum { LEVEL_AT = 16, CHECKSUM = 4, MOST_SIZE = 1 << 30 };
+enum { FLAGS_AT = 8, TIMED = 16, LEVEL_AT = 16, CHECKSUM = 4, MOST_SIZE = 1 << 30 };
 
-/* Keys and their amounts. As an output, `rows` and `size` are the room that it has. */
+/* Keys, their amounts and their times. As an output, `rows` and `size` are the room that it has. */
 typedef struct {
     uint8_t *bytes;
     size_t size;
     uint64_t *offsets; /* NULL if the keys are integers */
     double *amounts;   /* NULL if each is 1 */
+    int64_t *times;    /* NULL if there are none */
     size_t rows;
 } Table;
 
@@ -174,7 +175,8 @@ INLINE void copy_exactly(uint8_t *out, const uint8_t *text, size_t length) {
 }
 
 static bool scatter_rows(const uint32_t *groups, Table rows, Place *next, size_t count, Table out) {
-    if (!has_rows(&rows, 0, rows.rows, 0) || !rows.offsets != !out.offsets)
+    if (!has_rows(&rows, 0, rows.rows, 0) || !rows.offsets != !out.offsets
+        || !rows.times != !out.times)
         return false;
     for (size_t row = 0; row < rows.rows; row++) {
         if (groups[row] >= count || next[groups[row]].row >= out.rows)
@@ -196,6 +198,10 @@ static bool scatter_rows(const uint32_t *groups, Table rows, Place *next, size_t
         }
         if (out.amounts)
             out.amounts[slot] = rows.amounts ? rows.amounts[row] : 1.0;
+        if (out.times) {
+            out.times[slot] = rows.times[row];
+            __builtin_prefetch(out.times + least(slot + 8, out.rows), 1);
+        }
     }
     return true;
 }
@@ -368,6 +374,26 @@ static void sort_texts(
     }
 }
 
+/* Put a key's rows newest first, and turn each weight into the sum up to it. The keys are times. */
+static void accumulate_rows(
+    Sorter *sorter, Item *items, int64_t *times, double *weights, size_t count
+) {
+    int64_t newest = INT64_MIN;
+    for (size_t i = 0; i < count; i++)
+        newest = times[i] > newest ? times[i] : newest;
+    for (size_t i = 0; i < count; i++)
+        items[i] = (Item){(uint64_t)newest - (uint64_t)times[i], (uint32_t)i, false};
+    sort_words(sorter, items, count);
+    double sum = 0;
+    for (size_t i = 0; i < count; i++) {
+        times[i] = (int64_t)((uint64_t)newest - items[i].word);
+        sum += weights[items[i].row];
+        memcpy(&items[i].word, &sum, 8);
+    }
+    for (size_t i = 0; i < count; i++)
+        memcpy(weights + i, &items[i].word, 8);
+}
+
 /* Merging a group's rows into its held keys */
 
 INLINE int compare(const Table *left, size_t i, const Table *right, size_t j) {
@@ -413,6 +439,8 @@ INLINE size_t append_held(
 ) {
     if (out->amounts)
         memcpy(out->amounts + at, held->amounts + first, (end - first) * 8);
+    if (out->times)
+        memcpy(out->times + at, held->times + first, (end - first) * 8);
     return append_keys(out, at, held, first, end - first);
 }
 
@@ -424,9 +452,12 @@ INLINE size_t merge_group(
     for (size_t i = 0; i < count;) {
         size_t row = base + items[i].row;
         double amount = 0;
-        do
+        int64_t newest = INT64_MIN;
+        do {
             amount += rows.amounts ? rows.amounts[base + items[i].row] : 1.0;
-        while (++i < count && items[i].repeats);
+            if (out.times && rows.times[base + items[i].row] > newest)
+                newest = rows.times[base + items[i].row];
+        } while (++i < count && items[i].repeats);
         if (next < end) {
             size_t place = place_of(&held, next, end, &rows, row);
             if (place > next)
@@ -437,9 +468,65 @@ INLINE size_t merge_group(
         }
         if (out.amounts)
             out.amounts[at] = amount;
+        if (out.times)
+            out.times[at] = newest;
         at = append_keys(&out, at, &rows, row, 1);
     }
     return append_held(&out, at, &held, next, end);
+}
+
+/* The same where a key has an entry for each of its times. No row is older than a held entry. */
+static size_t merge_histories(
+    Table held, size_t next, size_t end, Table rows, size_t base, Item *items, size_t count,
+    Table out, size_t at, Sorter *sorter
+) {
+    for (size_t i = 0, last = 0; i < count;) {
+        size_t row = base + items[i].row, place = place_of(&held, next, end, &rows, row);
+        bool is_held = place < end && !compare(&held, place, &rows, row);
+        while (place < end && !compare(&held, place, &rows, row))
+            place++;
+        if (place > next)
+            at = append_held(&out, at, &held, next, place);
+        next = place;
+        do
+            items[last].word = (uint64_t)rows.times[base + items[last].row] ^ UINT64_C(1) << 63;
+        while (++last < count && items[last].repeats);
+        sort_words(sorter, items + i, last - i);
+        while (i < last) {
+            int64_t time = rows.times[base + items[i].row];
+            double amount = 0;
+            do
+                amount += rows.amounts ? rows.amounts[base + items[i].row] : 1.0;
+            while (++i < last && items[i].word == items[i - 1].word);
+            if (is_held && out.times[at - 1] == time) {
+                out.amounts[at - 1] += amount;
+            } else {
+                out.amounts[at] = amount, out.times[at] = time;
+                at = append_keys(&out, at, &rows, row, 1);
+            }
+        }
+    }
+    return append_held(&out, at, &held, next, end);
+}
+
+/* Each key's value, from its entries. False unless those are in order of time. */
+static bool total_histories(
+    Table table, const uint64_t *starts, size_t groups, double *values, uint64_t *value_starts
+) {
+    size_t at = value_starts[0] = 0;
+    for (size_t g = 0; g < groups; value_starts[++g] = at) {
+        if (!has_rows(&table, starts[g], starts[g + 1], 0))
+            return false;
+        for (size_t row = starts[g]; row < starts[g + 1]; row++) {
+            if (row == starts[g] || compare(&table, row - 1, &table, row))
+                values[at++] = table.amounts[row];
+            else if (table.times[row - 1] < table.times[row])
+                values[at - 1] += table.amounts[row];
+            else
+                return false;
+        }
+    }
+    return true;
 }
 
 /* Group g holds the keys from starts[g], and gains the rows from spans[2g] to spans[2g + 1]. */
@@ -465,12 +552,18 @@ static bool merge_groups(
             for (size_t i = 0; i < count; i++)
                 items[i] = (Item){0, (uint32_t)i, false};
             sort_texts(sorter, items, count, rows.bytes, rows.offsets + base, 0);
-            at = merge_group(held, next, end, rows, base, items, count, out, at);
-        } else if (next == end && !out.amounts
+        } else if (next == end && !out.amounts && !out.times
                    && (distinct = distinct_narrow(sorter, keys, count, integers(&out) + at))) {
-            at += distinct;
+            out_starts[g + 1] = at += distinct;
+            continue;
         } else {
             sort_integers(sorter, items, keys, count);
+        }
+        if (out.amounts && out.times) {
+            at = merge_histories(held, next, end, rows, base, items, count, out, at, sorter);
+        } else if (rows.offsets) {
+            at = merge_group(held, next, end, rows, base, items, count, out, at);
+        } else {
             held.offsets = out.offsets = NULL; /* as they are, but now the compiler knows */
             at = merge_group(held, next, end, rows, base, items, count, out, at);
         }
@@ -569,21 +662,41 @@ static uint8_t *write_amounts(
     return count ? write_numbers(store(out, base, 8), scratch, count) : out;
 }
 
+static uint64_t common_divisor(uint64_t left, uint64_t right) {
+    return right ? common_divisor(right, left % right) : left;
+}
+
+static uint8_t *write_times(uint8_t *out, const int64_t *times, size_t count, uint64_t *scratch) {
+    int64_t oldest = INT64_MAX;
+    for (size_t i = 0; i < count; i++)
+        oldest = times[i] < oldest ? times[i] : oldest;
+    for (size_t i = 0; i < count; i++)
+        scratch[i] = (uint64_t)times[i] - (uint64_t)oldest;
+    uint64_t unit = 0;
+    for (size_t i = 0; i < count && unit != 1; i++)
+        unit = common_divisor(scratch[i], unit);
+    for (size_t i = 0; unit > 1 && i < count; i++)
+        scratch[i] /= unit;
+    return write_numbers(store(store(out, oldest, 8), most(unit, 1), 8), scratch, count);
+}
+
 INLINE size_t size_of(const Table *table, size_t first, size_t end, size_t length) {
-    size_t fixed = (end - first) * (table->amounts ? 16 : 8);
+    size_t fixed = (end - first) * 8 * (1 + !!table->amounts + !!table->times);
     return most(fixed + text_between(table, first, end), length);
 }
 
 /* No BLOB takes more than its header, its text, and these. */
-enum { BLOB_ROOM = 64, ROW_ROOM = 17 };
+enum { BLOB_ROOM = 96, ROW_ROOM = 25 };
 
 static uint8_t *write_blob(
-    uint8_t *blob, Span header, double level, unsigned type, const Table *table, size_t first,
-    size_t end, uint64_t *scratch
+    uint8_t *blob, Span header, double level, int64_t newest, unsigned type, const Table *table,
+    size_t first, size_t end, uint64_t *scratch
 ) {
     size_t count = end - first, header_size = header.end - header.at;
     memcpy(blob, header.at, header_size);
     memcpy(blob + LEVEL_AT, &level, 8);
+    if (table->times)
+        store(blob + header_size - 8, newest, 8);
     uint8_t *sample = blob + header_size + 8;
     uint8_t *out = store(store(sample, count, 4), type | RELATIVE << 8, 2);
     if (count && table->offsets)
@@ -592,6 +705,8 @@ static uint8_t *write_blob(
         out = write_integers(out, (uint64_t *)table->bytes + first, count, scratch);
     if (table->amounts)
         out = write_amounts(out, table->amounts + first, count, scratch);
+    if (table->times && count)
+        out = write_times(out, table->times + first, count, scratch);
     store(store(sample - 8, out - sample, 4), size_of(table, first, end, out - sample), 4);
     return store(out, checksum(blob, out), CHECKSUM);
 }
@@ -602,15 +717,21 @@ static uint8_t *write_blob(
 typedef struct {
     int64_t type, rows, size;
     double level;
+    int64_t newest;
 } Claim;
 
 enum { DECLINED = -1 };
+
+/* A timed header ends with the newest time, which differs from BLOB to BLOB as the level does. */
+INLINE size_t newest_size(Span header) {
+    return header.at[FLAGS_AT] & TIMED && header.end - header.at >= LEVEL_AT + 16 ? 8 : 0;
+}
 
 static Claim claim_of(Span blob, Span header) {
     Claim claim = {.type = DECLINED};
     size_t total = blob.end - blob.at, fixed = header.end - header.at, after = LEVEL_AT + 8;
     if (total < fixed + 8 + CHECKSUM || memcmp(blob.at, header.at, LEVEL_AT)
-        || memcmp(blob.at + after, header.at + after, fixed - after))
+        || memcmp(blob.at + after, header.at + after, fixed - after - newest_size(header)))
         return claim;
     size_t length = load(blob.at + fixed, 4), size = load(blob.at + fixed + 4, 4);
     const uint8_t *sample = blob.at + fixed + 8;
@@ -619,8 +740,9 @@ static Claim claim_of(Span blob, Span header) {
     if (!length)
         claim.type = 0;
     else if (length >= 6 && sample[4] && sample[5] == RELATIVE && load(sample, 4) <= length)
-        claim = (Claim){sample[4], load(sample, 4), size, 0};
+        claim = (Claim){sample[4], load(sample, 4), size, 0, 0};
     memcpy(&claim.level, blob.at + LEVEL_AT, 8);
+    claim.newest = newest_size(header) ? (int64_t)load(blob.at + fixed - 8, 8) : INT64_MIN;
     return claim;
 }
 
@@ -657,14 +779,14 @@ static bool read_numbers(Span *span, uint64_t *restrict numbers, size_t count) {
     return true;
 }
 
-static bool read_integers(Span *span, uint64_t *keys, size_t count) {
+static bool read_integers(Span *span, uint64_t *keys, size_t count, bool may_repeat) {
     const uint8_t *base = take(span, 8);
     if (!base || !read_numbers(span, keys + 1, count - 1))
         return false;
     bool rising = true;
     uint64_t key = keys[0] = load(base, 8);
     for (size_t i = 1; i < count; i++) {
-        rising &= (int64_t)(key + keys[i]) > (int64_t)key;
+        rising &= (int64_t)(key + keys[i]) > (int64_t)key || (may_repeat && !keys[i]);
         keys[i] = key += keys[i];
     }
     return rising;
@@ -678,7 +800,7 @@ INLINE Piece piece_at(const uint8_t *bytes) {
     return piece;
 }
 
-static bool read_texts(Span *span, Table out, size_t first, size_t count) {
+static bool read_texts(Span *span, Table out, size_t first, size_t count, bool may_repeat) {
     const uint8_t *shared = take(span, count);
     /* Each offset holds the length of its text's own part, until that text is read. */
     uint64_t *offsets = out.offsets + first;
@@ -704,7 +826,7 @@ static bool read_texts(Span *span, Table out, size_t first, size_t count) {
             memcpy(text + common, part, own);
         }
         offsets[i + 1] = start += before = common + own;
-        if (i && !plainly_above && compare(&out, first + i - 1, &out, first + i) >= 0)
+        if (i && !plainly_above && compare(&out, first + i - 1, &out, first + i) >= may_repeat)
             return false;
     }
     *span = rest;
@@ -726,6 +848,18 @@ static bool read_amounts(Span *span, double *amounts, size_t count, uint64_t *sc
     return true;
 }
 
+static bool read_times(Span *span, int64_t *times, size_t count, int64_t newest) {
+    const uint8_t *fields = take(span, 16);
+    if (!fields || !read_numbers(span, (uint64_t *)times, count))
+        return false;
+    bool possible = true;
+    for (uint64_t i = 0, base = load(fields, 8), unit = load(fields + 8, 8); i < count; i++) {
+        times[i] = (int64_t)(base + unit * (uint64_t)times[i]);
+        possible &= (times[i] > -INT64_MAX) & (times[i] <= newest);
+    }
+    return possible;
+}
+
 static bool read_blobs(
     const Span *blobs, size_t count, Span header, int type, Table out, uint64_t *scratch
 ) {
@@ -739,15 +873,21 @@ static bool read_blobs(
         const uint8_t *end = blobs[b].end - CHECKSUM;
         if (checksum(blobs[b].at, end) != load(end, CHECKSUM))
             return false;
+        if (out.times && (claim.newest <= -INT64_MAX || claim.newest == INT64_MAX))
+            return false;
         if (!claim.type)
             continue;
         const uint8_t *sample = blobs[b].at + (header.end - header.at) + 8;
         Span span = {sample + 6, end};
-        if (rows && out.offsets && !read_texts(&span, out, at, rows))
+        uint64_t *keys = (uint64_t *)out.bytes;
+        bool may_repeat = out.amounts && out.times;
+        if (rows && out.offsets && !read_texts(&span, out, at, rows, may_repeat))
             return false;
-        if (rows && !out.offsets && !read_integers(&span, (uint64_t *)out.bytes + at, rows))
+        if (rows && !out.offsets && !read_integers(&span, keys + at, rows, may_repeat))
             return false;
         if (out.amounts && !read_amounts(&span, out.amounts + at, rows, scratch))
+            return false;
+        if (rows && out.times && !read_times(&span, out.times + at, rows, claim.newest))
             return false;
         if (span.at != end || (size_t)claim.size != size_of(&out, at, at + rows, end - sample))
             return false;
@@ -759,7 +899,7 @@ static bool read_blobs(
 /* The Python functions. Each borrows its arguments' memory, and works without the GIL. */
 
 typedef struct {
-    Py_buffer views[16];
+    Py_buffer views[20];
     size_t view_count;
     void *blocks[4];
     size_t block_count;
@@ -803,8 +943,8 @@ static PyObject *repay(Loans *loans, PyObject *result) {
 
 static Table borrow_table(Loans *loans, PyObject *parts, int flags) {
     Table table = {0};
-    PyObject *keys, *offsets, *amounts;
-    if (PyErr_Occurred() || !PyArg_ParseTuple(parts, "OOO", &keys, &offsets, &amounts))
+    PyObject *keys, *offsets, *amounts, *times;
+    if (PyErr_Occurred() || !PyArg_ParseTuple(parts, "OOOO", &keys, &offsets, &amounts, &times))
         return table;
     if (offsets == Py_None) {
         table.bytes = borrow(loans, keys, 8, 0, &table.rows, flags);
@@ -815,6 +955,8 @@ static Table borrow_table(Loans *loans, PyObject *parts, int flags) {
     }
     if (amounts != Py_None)
         table.amounts = borrow(loans, amounts, 8, table.rows, NULL, flags);
+    if (times != Py_None)
+        table.times = borrow(loans, times, 8, table.rows, NULL, flags);
     return table;
 }
 
@@ -883,7 +1025,7 @@ static PyObject *merge(PyObject *Py_UNUSED(module), PyObject *arguments) {
     uint64_t *out_starts = borrow(&loans, out_starts_in, 8, groups + 1, NULL, PyBUF_WRITABLE);
     size_t count = widest(spans, groups);
     if (count > MOST_SIZE || !held.offsets != !rows.offsets || !held.offsets != !out.offsets
-        || !held.amounts != !out.amounts)
+        || !held.amounts != !out.amounts || !held.times != !out.times || !rows.times != !out.times)
         refuse();
     Item *items = allocate(&loans, 2 * count * sizeof *items);
     Sorter *sorter = allocate(&loans, sizeof *sorter);
@@ -897,16 +1039,63 @@ static PyObject *merge(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return repay(&loans, sound ? Py_NewRef(Py_None) : refuse());
 }
 
+static PyObject *accumulate(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *rows_in, *spans_in;
+    if (!PyArg_ParseTuple(arguments, "OO", &rows_in, &spans_in))
+        return NULL;
+    Loans loans = {0};
+    size_t groups = 0;
+    Table rows = borrow_table(&loans, rows_in, PyBUF_WRITABLE);
+    const uint64_t *spans = borrow(&loans, spans_in, 16, 0, &groups, PyBUF_SIMPLE);
+    size_t count = widest(spans, groups);
+    if (count > MOST_SIZE || rows.offsets || !rows.amounts)
+        refuse();
+    Item *items = allocate(&loans, 2 * count * sizeof *items);
+    Sorter *sorter = allocate(&loans, sizeof *sorter);
+    if (PyErr_Occurred())
+        return repay(&loans, NULL);
+    sorter->spare = items + count;
+    bool sound = true;
+    Py_BEGIN_ALLOW_THREADS
+    for (const uint64_t *span = spans; sound && span < spans + 2 * groups; span += 2)
+        if ((sound = has_rows(&rows, span[0], span[1], 0)))
+            accumulate_rows(
+                sorter, items, integers(&rows) + span[0], rows.amounts + span[0], span[1] - span[0]
+            );
+    Py_END_ALLOW_THREADS
+    return repay(&loans, sound ? Py_NewRef(Py_None) : refuse());
+}
+
+static PyObject *total(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *table_in, *starts_in, *values_in, *value_starts_in;
+    if (!PyArg_ParseTuple(arguments, "OOOO", &table_in, &starts_in, &values_in, &value_starts_in))
+        return NULL;
+    Loans loans = {0};
+    size_t edges = 0;
+    Table table = borrow_table(&loans, table_in, PyBUF_SIMPLE);
+    const uint64_t *starts = borrow(&loans, starts_in, 8, 1, &edges, PyBUF_SIMPLE);
+    double *values = borrow(&loans, values_in, 8, table.rows, NULL, PyBUF_WRITABLE);
+    uint64_t *value_starts = borrow(&loans, value_starts_in, 8, edges, NULL, PyBUF_WRITABLE);
+    if (PyErr_Occurred() || !table.amounts || !table.times)
+        return repay(&loans, refuse());
+    bool sound;
+    WITHOUT_GIL(sound = total_histories(table, starts, edges - 1, values, value_starts))
+    return repay(&loans, PyBool_FromLong(sound));
+}
+
 static PyObject *pack(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    PyObject *table_in, *spans_in, *levels_in, *header_in;
+    PyObject *table_in, *spans_in, *levels_in, *newest_in, *header_in;
     unsigned char type;
-    if (!PyArg_ParseTuple(arguments, "OOOSb", &table_in, &spans_in, &levels_in, &header_in, &type))
+    if (!PyArg_ParseTuple(
+            arguments, "OOOOSb", &table_in, &spans_in, &levels_in, &newest_in, &header_in, &type
+        ))
         return NULL;
     Loans loans = {0};
     size_t count = 0, room = 0;
     Table table = borrow_table(&loans, table_in, PyBUF_SIMPLE);
     const uint64_t *spans = borrow(&loans, spans_in, 16, 0, &count, PyBUF_SIMPLE);
     const double *levels = borrow(&loans, levels_in, 8, count, NULL, PyBUF_SIMPLE);
+    const int64_t *newest = borrow(&loans, newest_in, 8, count, NULL, PyBUF_SIMPLE);
     Span header = span_of(header_in, LEVEL_AT + 8);
     if (PyErr_Occurred())
         return repay(&loans, NULL);
@@ -927,7 +1116,8 @@ static PyObject *pack(PyObject *Py_UNUSED(module), PyObject *arguments) {
     Py_BEGIN_ALLOW_THREADS
     for (size_t b = 0; b < count; b++)
         ends[b + 1] = write_blob(
-            ends[b], header, levels[b], type, &table, spans[2 * b], spans[2 * b + 1], scratch
+            ends[b], header, levels[b], newest[b], type, &table, spans[2 * b], spans[2 * b + 1],
+            scratch
         );
     Py_END_ALLOW_THREADS
     PyObject *blobs = PyList_New(count);
@@ -999,13 +1189,15 @@ static PyObject *unpack_texts(PyObject *Py_UNUSED(module), PyObject *arguments) 
     Span span = {data, data + size};
     bool sound;
     out.offsets[0] = 0;
-    WITHOUT_GIL(sound = read_texts(&span, out, 0, out.rows))
+    WITHOUT_GIL(sound = read_texts(&span, out, 0, out.rows, true))
     return repay(&loans, PyBool_FromLong(sound));
 }
 
 static PyMethodDef methods[] = {
     {"scatter", scatter, METH_VARARGS, NULL},
     {"merge", merge, METH_VARARGS, NULL},
+    {"accumulate", accumulate, METH_VARARGS, NULL},
+    {"total", total, METH_VARARGS, NULL},
     {"pack", pack, METH_VARARGS, NULL},
     {"survey", survey, METH_VARARGS, NULL},
     {"unpack", unpack, METH_VARARGS, NULL},

@@ -8,7 +8,6 @@ the same bytes, and which one a group takes follows from its input alone.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from numpy.typing import NDArray
 
 from ...errors import FormatError
 from .. import blob
-from ..arrays import Column, ColumnType, Floats, Indices, Mask
+from ..arrays import Column, ColumnType, Floats, Indices, Mask, Ticks
 from ..counters import Counter
 from ..envelope import refuse_sketches
 from ..options import Options
@@ -25,16 +24,17 @@ from ..release import Release
 from ..sampler import Sampler
 from ..statistics import Statistic
 from ..threads import on_all_cores
+from ..times import NO_TIME, OLDEST_TIME, TimeType
 from . import kernels
-from .kernels import KEY_TYPES, Entries, spans_of, starts_of
+from .kernels import KEY_TYPES, Entries, sliced, spans_of, starts_of
 from .partition import Partition
 
-# Groups are worked on about this many bytes of keys at a time, which stay in the cache.
-_SLICE_BYTES = 1 << 20
 # A larger sample is left to the sampler, which refuses one that outgrows the format.
 _MOST_BYTES = blob.MAX_SAMPLE_BYTES // 4
 # A sampler with fewer rows spends its time in Python, where threads only get in each other's way.
 _WORTH_A_THREAD = 1 << 15
+# So many BLOBs are asked whether the bank is timed. A wrong guess only costs speed.
+_GLANCE = 256
 
 
 class Held(NamedTuple):
@@ -44,6 +44,9 @@ class Held(NamedTuple):
     sizes: Indices
     keys: Column
     sampled: Release | None = None  # if so, there is one group
+    times: Ticks | None = None
+    # If a successor's keys follow the main sample's, a bound on their number that is no secret.
+    spare: int = 0
 
 
 class Bank:
@@ -53,19 +56,36 @@ class Bank:
         self.statistic, self._options = statistic, options
         empty = Sampler.empty(statistic, options)
         self._header, self._empty = blob.header(empty), blob.encode(empty)
+        self._time_type: TimeType | None = None
         self._blobs: NDArray[np.object_] = np.empty(0, object)
-        # The level of each BLOB that was written here, and NaN for the rest.
+        # The level of each BLOB that was written or verified here, and NaN for the rest.
         self._levels: Floats = np.empty(0)
         self._open: dict[int, Sampler] = {}
         self._first_counters: dict[int, Counter] = {}
 
     def extend(self, blobs: Sequence[object]) -> None:
         """Take in stored sketches. A damaged one raises an error only when it is used."""
+        if self._time_type is None:
+            self._take_times(blob.first_time_type(blobs[:_GLANCE]))
+        self._append(blobs)
+
+    def _take_times(self, time_type: TimeType | None) -> None:
+        """From here on, the plain sketches are those with such times."""
+        if time_type:
+            self._time_type = time_type
+            self._header = blob.header(self._without_rows(time_type))
+
+    def _without_rows(self, time_type: TimeType) -> Sampler:
+        empty = Sampler.empty(self.statistic, self._options)
+        empty.time_type, empty.newest = time_type, OLDEST_TIME
+        return empty
+
+    def _append(self, blobs: Sequence[object]) -> None:
         self._blobs = np.concatenate([self._blobs, np.fromiter(blobs, object, len(blobs))])
         self._levels = np.concatenate([self._levels, np.full(len(blobs), np.nan)])
 
     def extend_empty(self, count: int) -> None:
-        self.extend([self._empty] * count)
+        self._append([self._empty] * count)
         self._levels[len(self._levels) - count :] = 0
 
     def sampler(self, group: int) -> Sampler:
@@ -111,15 +131,24 @@ class Bank:
 
     def _add_to_plain(self, groups: Indices, partition: Partition, rows: Entries) -> Indices:
         """Returns the groups that are left."""
-        key_type, claims = partition.rows.keys.type, self._claims(groups)
+        key_type, times = partition.rows.keys.type, partition.rows.times
         spans = spans_of(partition.starts)[groups]
         counts = spans[:, 1] - spans[:, 0]
+        if times and partition.rows.size:
+            self._start_times(groups[counts > 0], times.type)
+        if (times and times.type) != self._time_type or (times and not partition.rows.size):
+            return groups
+        claims = self._claims(groups)
         sizes = claims["size"] + 8 * counts + rows.text_in(spans)
         typed = claims["type"] == KEY_TYPES[key_type]
         untyped = claims["type"] == kernels.UNTYPED
         done = (typed | untyped) & (counts <= self._options.capacity) & (sizes <= _MOST_BYTES)
         if partition.loose:
             done &= typed | (counts > 0)
+        newest = claims["newest"]
+        if times:
+            done &= partition.extreme_times(np.minimum)[groups] >= newest
+            newest = np.maximum(newest, partition.extreme_times(np.maximum)[groups])
 
         def add(some: Indices) -> None:
             if (held := self._unpacked(groups[some], claims[some], key_type)) is None:
@@ -127,29 +156,68 @@ class Bank:
                 return
             entries, starts = kernels.merged(*held, rows, spans[some], key_type)
             done[some] = fits = np.diff(starts) <= self._options.capacity
-            self._pack(groups[some], entries, starts, fits, key_type)
+            self._pack(groups[some], entries, starts, newest[some], fits, key_type)
 
-        on_all_cores(add, _sliced(np.flatnonzero(done), sizes))
+        on_all_cores(add, sliced(np.flatnonzero(done), sizes))
         return groups.compress(~done)
 
-    def reset(self, groups: Indices, matches: Sequence[Mask]) -> None:
-        """Reset the keys that match, in the order of `held`. Each sampled group takes a step."""
-        done = np.zeros(len(groups), np.bool_)
+    def _start_times(self, groups: Indices, time_type: TimeType) -> None:
+        """Give the new ones among groups that are about to take timed rows the same header."""
+        self._take_times(time_type)
+        new = groups[[stored == self._empty for stored in self._blobs[groups].tolist()]]
+        self._store(
+            new, [blob.encode(self._without_rows(time_type))] * len(new), np.zeros(len(new))
+        )
 
-        def reset(some: Indices, claims: NDArray[Any], key_type: ColumnType) -> None:
+    def reset(
+        self, groups: Indices, matches: Sequence[Mask], before: int | Ticks = NO_TIME
+    ) -> None:
+        """Drop what matches, in the order of `held`, and each group's rows before its cutoff.
+
+        Each sampled group takes a step.
+        """
+        self._delete(groups, matches, before)
+
+    def expire(self, groups: Indices, before: int | Ticks) -> Mask:
+        """Drop each group's rows before its cutoff. Tells which were sampled, or have changed."""
+        return self._delete(groups, None, before)
+
+    def _delete(self, groups: Indices, matches: Sequence[Mask] | None, before: int | Ticks) -> Mask:
+        cutoffs = np.broadcast_to(np.asarray(before, np.int64), len(groups))
+        done, changed = np.zeros((2, len(groups)), np.bool_)
+
+        def delete(some: Indices, claims: NDArray[Any], key_type: ColumnType) -> None:
             if (held := self._unpacked(groups[some], claims, key_type)) is None:
                 return
             entries, starts = held
-            kept = np.flatnonzero(~np.concatenate([matches[place] for place in some.tolist()]))
-            keys = entries.column(key_type, int(starts[-1])).take(kept)
-            rest = Entries.of(keys, None if entries.amounts is None else entries.amounts[kept])
-            typed = claims["type"] != kernels.UNTYPED
-            self._pack(groups[some], rest.with_slack(), kept.searchsorted(starts), typed, key_type)
-            done[some] = True
+            gone = np.zeros(starts[-1], np.bool_)
+            if matches is not None:
+                gone |= np.concatenate([matches[place] for place in some.tolist()])
+            if entries.times is not None:
+                gone |= entries.times < cutoffs[some].repeat(claims["rows"])
+            kept = np.flatnonzero(~gone)
+            rest, starts = entries.taken(key_type, len(gone), kept), kept.searchsorted(starts)
+            self._levels[groups[some]] = claims["level"]
+            done[some], changed[some] = True, np.diff(starts) < claims["rows"]
+            self._pack(groups[some], rest, starts, claims["newest"], changed[some], key_type)
 
-        self._on_plain(reset, groups)
+        self._on_plain(delete, groups)
         for place in np.flatnonzero(~done).tolist():
-            self.sampler(int(groups[place])).reset_where(lambda _: matches[place])  # noqa: B023
+            sampler, cutoff = self.sampler(int(groups[place])), int(cutoffs[place])
+            exact, size = sampler.exact, len(sampler.keys)
+            if matches is None:
+                sampler.expire(cutoff)
+            else:
+                sampler.reset_where(lambda _: matches[place], cutoff)  # noqa: B023
+            changed[place] = not exact or len(sampler.keys) < size
+        return changed
+
+    def lower_times(self, groups: Indices, most: int) -> Mask:
+        """Tells which groups had a later time."""
+        later: Mask = self.newest(groups) > most
+        for group in groups[later].tolist():
+            self.sampler(group).lower_times(most)
+        return later
 
     # Plain sketches
 
@@ -162,7 +230,7 @@ class Bank:
         tasks = [
             (some, claims[some], key_type)
             for key_type in KEY_TYPES
-            for some in _sliced(np.flatnonzero(codes == KEY_TYPES[key_type]), claims["size"])
+            for some in sliced(np.flatnonzero(codes == KEY_TYPES[key_type]), claims["size"])
         ]
         on_all_cores(lambda task: work(*task), tasks)
 
@@ -174,7 +242,7 @@ class Bank:
             return None
         starts = starts_of(claims["rows"])
         rows, text = int(starts[-1]), int(claims["size"].sum())
-        entries = Entries.room(key_type, rows, text, self.statistic.weighted)
+        entries = Entries.room(key_type, rows, text, self.statistic.weighted, bool(self._time_type))
         if not kernels.unpack(self._blobs[groups].tolist(), self._header, key_type, entries):
             return None
         amounts = np.empty(0) if entries.amounts is None else entries.amounts
@@ -185,15 +253,26 @@ class Bank:
         return (entries, starts) if agree.all() and entries.is_valid(key_type, rows) else None
 
     def _totals(self, entries: Entries, starts: Indices) -> Floats:
+        """NaN if a key's times are out of order."""
         if entries.amounts is None:
             return np.diff(starts).astype(np.float64)
-        return self.statistic.totals(entries.amounts, starts)
+        if entries.times is None:
+            return self.statistic.totals(entries.amounts, starts)
+        values = kernels.values_by_key(entries, starts)
+        return self.statistic.totals(*values) if values else np.full(len(starts) - 1, np.nan)
 
     def _pack(
-        self, groups: Indices, entries: Entries, starts: Indices, chosen: Mask, key_type: ColumnType
+        self,
+        groups: Indices,
+        entries: Entries,
+        starts: Indices,
+        newest: Ticks,
+        chosen: Mask,
+        key_type: ColumnType,
     ) -> None:
         levels = self._totals(entries, starts)[chosen]
-        blobs = kernels.packed(entries, spans_of(starts)[chosen], levels, self._header, key_type)
+        spans = spans_of(starts)[chosen]
+        blobs = kernels.packed(entries, spans, levels, newest[chosen], self._header, key_type)
         self._store(groups[chosen], blobs, levels)
 
     def _store(self, groups: Indices, blobs: list[bytes], levels: Floats) -> None:
@@ -209,14 +288,23 @@ class Bank:
         def read(some: Indices, claims: NDArray[Any], key_type: ColumnType) -> None:
             if (held := self._unpacked(groups[some], claims, key_type)) is not None:
                 keys = held[0].column(key_type, int(held[1][-1]))
-                parts[int(some[0])], done[some] = Held(groups[some], claims["rows"], keys), True
+                parts[int(some[0])] = Held(groups[some], claims["rows"], keys, None, held[0].times)
+                done[some] = True
 
         self._on_plain(read, groups)
         yield from map(parts.pop, sorted(parts))
         for group in groups[~done].tolist():
-            sampler = self._open.get(group) or blob.decode(self._blobs[group])
-            sampled = None if sampler.exact else sampler.release
-            yield Held(np.array([group]), np.array([len(sampler.keys)]), sampler.keys, sampled)
+            yield _held_by(group, self._open.get(group) or blob.decode(self._blobs[group]))
+
+    def newest(self, groups: Indices) -> Ticks:
+        """The newest time that each sketch has taken, or NO_TIME."""
+        claims = self._claims(groups)
+        newest: Ticks = claims["newest"].copy()
+        for place in np.flatnonzero(claims["type"] == kernels.DECLINED).tolist():
+            group = int(groups[place])
+            sampler = self._open.get(group)
+            newest[place] = sampler.newest if sampler else blob.read_newest(self._blobs[group])
+        return newest
 
     def known_empty(self, groups: Indices) -> Mask:
         claims = self._claims(groups)
@@ -241,7 +329,9 @@ class Bank:
         return figures, blobs
 
 
-def _sliced(places: Indices, sizes: Indices) -> list[Indices]:
-    slices = sizes[places].cumsum() // _SLICE_BYTES
-    edges = [0, *(np.flatnonzero(np.diff(slices)) + 1).tolist(), len(places)]
-    return [places[start:end] for start, end in pairwise(edges) if start < end]
+def _held_by(group: int, sampler: Sampler) -> Held:
+    keys, times, spare = sampler.all_keys, sampler.times, 0
+    if heir := sampler.successor:
+        times, spare = np.concatenate([times, heir.times]), heir.padded_size
+    sampled = None if sampler.exact else sampler.release
+    return Held(np.array([group]), np.array([len(keys)]), keys, sampled, times, spare)

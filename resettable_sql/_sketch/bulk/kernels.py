@@ -1,6 +1,7 @@
 """The C functions that work on many exact sketches at once, and the arrays that they take."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,17 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from ..arrays import Column, ColumnType, Floats, Indices, fixed_width_values, is_bytes, offsets_of
+from ..arrays import (
+    Column,
+    ColumnType,
+    Floats,
+    Indices,
+    Ticks,
+    as_column,
+    fixed_width_values,
+    is_bytes,
+    offsets_of,
+)
 from ..join import compiled
 from ..threads import THREADS, on_all_cores
 
@@ -23,32 +34,54 @@ else:
 KEY_TYPES = {pa.int64(): 1, pa.large_string(): 12, pa.large_binary(): 13}
 # The `type` of a claim is a key type's code, or one of these.
 UNTYPED, DECLINED = 0, -1
-_CLAIM = np.dtype([("type", np.int64), ("rows", np.int64), ("size", np.int64), ("level", float)])
+_CLAIM = np.dtype(
+    [
+        ("type", np.int64),
+        ("rows", np.int64),
+        ("size", np.int64),
+        ("level", float),
+        ("newest", np.int64),
+    ]
+)
 _SLACK = 16
+# Groups are worked on about this many bytes of keys at a time, which stay in the cache.
+_SLICE_BYTES = 1 << 20
 
 
 class Entries(NamedTuple):
-    """Keys and their amounts, which are all 1 if there are none. Integers have no offsets."""
+    """Keys, amounts, which are all 1 if there are none, and times. Integers have no offsets."""
 
     keys: NDArray[Any]
     offsets: Indices | None
     amounts: Floats | None
+    times: Ticks | None = None
 
     @classmethod
-    def room(cls, key_type: ColumnType, rows: int, text: int, weighted: bool) -> "Entries":
+    def room(
+        cls, key_type: ColumnType, rows: int, text: int, weighted: bool, timed: bool = False
+    ) -> "Entries":
         amounts = _allocated(rows, np.float64) if weighted else None
+        times = _allocated(rows, np.int64) if timed else None
         if not is_bytes(key_type):
-            return cls(_allocated(rows, np.int64), None, amounts)
-        return cls(_allocated(text + _SLACK, np.uint8), _allocated(rows + 1, np.int64), amounts)
+            return cls(_allocated(rows, np.int64), None, amounts, times)
+        offsets = _allocated(rows + 1, np.int64)
+        return cls(_allocated(text + _SLACK, np.uint8), offsets, amounts, times)
 
     @classmethod
-    def of(cls, keys: Column, amounts: Floats | None) -> "Entries":
+    def of(cls, keys: Column, amounts: Floats | None, times: Ticks | None = None) -> "Entries":
         """A view of the arrays. Its texts lack the slack that `merged` and `packed` need."""
-        amounts = None if amounts is None else _aligned(amounts)
+        amounts, times = (None if each is None else _aligned(each) for each in (amounts, times))
         if not is_bytes(keys.type):
-            return cls(_aligned(fixed_width_values(keys, "i8")), None, amounts)
+            return cls(_aligned(fixed_width_values(keys, "i8")), None, amounts, times)
         text = np.frombuffer(keys.buffers()[2] or b"", np.uint8)
-        return cls(text, _aligned(offsets_of(keys)), amounts)
+        return cls(text, _aligned(offsets_of(keys)), amounts, times)
+
+    def taken(self, key_type: ColumnType, rows: int, kept: Indices) -> "Entries":
+        amounts = None if self.amounts is None else self.amounts.take(kept)
+        times = None if self.times is None else self.times.take(kept)
+        return Entries.of(
+            self.column(key_type, rows).take(as_column(kept)), amounts, times
+        ).with_slack()
 
     def column(self, key_type: ColumnType, rows: int) -> Column:
         parts = [self.keys] if self.offsets is None else [self.offsets, self.keys]
@@ -89,6 +122,13 @@ def spans_of(starts: Indices) -> Indices:
     return np.column_stack([starts[:-1], starts[1:]])
 
 
+def sliced(places: Indices, sizes: Indices) -> list[Indices]:
+    """The places in runs that fit the cache, given the size in bytes of every place."""
+    slices = sizes[places].cumsum() // _SLICE_BYTES
+    edges = [0, *(np.flatnonzero(np.diff(slices)) + 1).tolist(), len(places)]
+    return [places[start:end] for start, end in pairwise(edges) if start < end]
+
+
 def scattered(
     parts: Sequence[tuple[Indices, Entries]], groups: int, key_type: ColumnType, weighted: bool
 ) -> tuple[Entries, Indices]:
@@ -107,11 +147,31 @@ def scattered(
     sizes = places.sum(axis=0)
     places += sizes.cumsum(axis=0) - places[::-1].cumsum(axis=0)[::-1] - places
     rows, text = sizes.sum(axis=0).tolist()
-    out = Entries.room(key_type, rows, text, weighted)
+    timed = any(part.times is not None for _, part in parts)
+    out = Entries.room(key_type, rows, text, weighted, timed)
     on_all_cores(lambda lane: run(lane, out), range(lanes))
     if out.offsets is not None:
         out.offsets[-1] = text
     return out, starts_of(sizes[:, 0])
+
+
+def histories(
+    parts: Sequence[tuple[Indices, Entries]], count: int
+) -> tuple[Ticks, Floats, Indices]:
+    """From rows of `count` owners whose keys are times: each owner's times from the newest back,
+    the weight up to and including each, and where each owner starts."""
+    rows, starts = scattered(parts, count, pa.int64(), weighted=True)
+    spans, sizes = spans_of(starts), np.diff(starts)
+    slices = sliced(np.flatnonzero(sizes > 1), 8 * sizes)
+    on_all_cores(lambda some: _kernels.accumulate(rows, spans[some]), slices)
+    assert rows.amounts is not None
+    return rows.keys, rows.amounts, starts
+
+
+def values_by_key(entries: Entries, starts: Indices) -> tuple[Floats, Indices] | None:
+    """The keys' sums over their times, and where each group starts. None if out of order."""
+    values, value_starts = np.empty_like(entries.amounts), np.empty(len(starts), np.int64)
+    return (values, value_starts) if _kernels.total(entries, starts, values, value_starts) else None
 
 
 def claims(blobs: Sequence[object], header: bytes) -> NDArray[Any]:
@@ -134,16 +194,21 @@ def merged(
     """Each group's held keys with those of its span of rows, distinct and in order."""
     text = int(held.text_in(starts[None, [0, -1]])[0] + rows.text_in(spans).sum())
     size = int(starts[-1] + np.diff(spans).sum())
-    out = Entries.room(key_type, size, text, held.amounts is not None)
+    out = Entries.room(key_type, size, text, held.amounts is not None, held.times is not None)
     out_starts = np.empty(len(starts), np.int64)
     _kernels.merge(held, starts, rows, spans, out, out_starts)
     return out, out_starts
 
 
 def packed(
-    entries: Entries, spans: Indices, levels: Floats, header: bytes, key_type: ColumnType
+    entries: Entries,
+    spans: Indices,
+    levels: Floats,
+    newest: Ticks,
+    header: bytes,
+    key_type: ColumnType,
 ) -> list[bytes]:
-    return _kernels.pack(entries, spans, levels, header, KEY_TYPES[key_type])
+    return _kernels.pack(entries, spans, levels, _aligned(newest), header, KEY_TYPES[key_type])
 
 
 def packed_texts(text: NDArray[np.uint8], offsets: Indices) -> bytes:
@@ -152,7 +217,7 @@ def packed_texts(text: NDArray[np.uint8], offsets: Indices) -> bytes:
 
 
 def unpacked_texts(data: memoryview, count: int, size: int) -> NDArray[np.uint8] | None:
-    """The bytes of texts in the relative form, unless they are not distinct and in order."""
+    """The bytes of texts in the relative form, unless they are out of order."""
     out = Entries.room(pa.large_binary(), count, size, weighted=False)
     return out.keys[:size] if _kernels.unpack_texts(data, out) else None
 

@@ -7,9 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from .. import mixed
-from ..arrays import Column, Indices
+from ..arrays import Column, Indices, Ticks
 from ..batch import Rows
 from ..keys import contiguous
+from ..times import END_OF_TIME, NO_TIME
 from . import kernels
 from .kernels import Entries
 
@@ -36,9 +37,14 @@ class Partition:
         uniform = key_type in kernels.KEY_TYPES and all(each.type == key_type for each in keys)
         if not (uniform and kernels.built()):
             return cls._sorted(parts, groups)
-        given = [(w, Entries.of(k, r.weights)) for (w, r), k in zip(filled, keys, strict=True)]
+        given = [
+            (where, Entries.of(own, rows.weights, rows.ticks if rows.times else None))
+            for (where, rows), own in zip(filled, keys, strict=True)
+        ]
         entries, starts = kernels.scattered(given, groups, key_type, weighted)
-        rows = Rows(first.statistic, entries.column(key_type, int(starts[-1])), entries.amounts)
+        rows = first.remade(
+            entries.column(key_type, int(starts[-1])), entries.amounts, entries.times
+        )
         return cls(rows, starts, entries, loose)
 
     @classmethod
@@ -46,10 +52,17 @@ class Partition:
         first = parts[0][1]
         order, starts = order_by_group(np.concatenate([where for where, _ in parts]), groups)
         keys: Column = contiguous(pa.chunked_array([rows.keys for _, rows in parts])).take(order)
-        if first.weights is None:
-            return cls(Rows(first.statistic, keys, None), starts)
-        weights = np.concatenate([rows.values for _, rows in parts])[order]
-        return cls(Rows(first.statistic, keys, weights), starts)
+        weighed, timed = first.weights is not None, first.times is not None
+        weights = np.concatenate([rows.values for _, rows in parts])[order] if weighed else None
+        ticks = np.concatenate([rows.ticks for _, rows in parts])[order] if timed else None
+        return cls(first.remade(keys, weights, ticks), starts)
+
+    def extreme_times(self, extreme: np.ufunc) -> Ticks:
+        """Each group's oldest or newest time. One without rows gets a tick that never wins."""
+        filled = np.diff(self.starts) > 0
+        found = np.full(len(filled), END_OF_TIME if extreme is np.minimum else NO_TIME)
+        found[filled] = extreme.reduceat(self.rows.ticks, self.starts[:-1][filled])
+        return found
 
     def rows_of(self, group: int) -> Rows:
         start, end = self.starts[group : group + 2].tolist()

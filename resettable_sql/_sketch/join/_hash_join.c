@@ -63,6 +63,18 @@ typedef struct {
     Piece spelling;
 } Probe;
 
+/* A row that matched, and the last position of its key. */
+typedef struct {
+    uint32_t row, place;
+} Hit;
+
+/* What becomes of a match: its weights are added up or, if there is room for hits, it is noted. */
+typedef struct {
+    const double *weights[MOST_WEIGHTS];
+    Hit *hits;
+    size_t hit_count;
+} Tally;
+
 /* Reading keys */
 
 INLINE size_t least(size_t left, size_t right) {
@@ -206,9 +218,8 @@ INLINE void fill(const Index *index, int64_t *numbers) {
     }
 }
 
-INLINE void add_block(
-    const Index *index, const Keys *rows, size_t first, size_t end, const double *const *weights
-) {
+INLINE void add_block(const Index *index, const Keys *rows, size_t first, size_t end, Tally *tally) {
+    const double *const *weights = tally->weights;
     Probe probes[BLOCK];
     size_t count = 0;
     for (size_t row = first; row < end; row++) {
@@ -225,12 +236,15 @@ INLINE void add_block(
     prefetch(index, probes, count);
     for (const Probe *probe = probes; probe < probes + count; probe++) {
         uint32_t number = *slot_for(index, rows, probe);
-        for (size_t w = 0; number && w < MOST_WEIGHTS; w++)
-            index->entries[number].sums[w] += weights[w] ? weights[w][probe->at] : 1.0;
+        if (number && tally->hits)
+            tally->hits[tally->hit_count++] = (Hit){probe->at, index->positions[number]};
+        else if (number)
+            for (size_t w = 0; w < MOST_WEIGHTS; w++)
+                index->entries[number].sums[w] += weights[w] ? weights[w][probe->at] : 1.0;
     }
 }
 
-INLINE bool fill_and_add(Index index, Keys rows, const double *const *weights, int64_t *numbers) {
+INLINE bool fill_and_add(Index index, Keys rows, Tally *tally, int64_t *numbers) {
     if (!in_bounds(&index.keys, 0, index.keys.count))
         return false;
     fill(&index, numbers);
@@ -238,16 +252,16 @@ INLINE bool fill_and_add(Index index, Keys rows, const double *const *weights, i
         size_t end = least(first + BLOCK, rows.count);
         if (!in_bounds(&rows, first, end))
             return false;
-        add_block(&index, &rows, first, end, weights);
+        add_block(&index, &rows, first, end, tally);
     }
     return true;
 }
 
 /* The two calls look alike, but each is compiled knowing its kind of key. */
-static bool match(Index index, Keys rows, const double *const *weights, int64_t *numbers) {
+static bool match(Index index, Keys rows, Tally *tally, int64_t *numbers) {
     if (!index.keys.offsets && !rows.offsets)
-        return fill_and_add(index, rows, weights, numbers);
-    return index.keys.offsets && rows.offsets && fill_and_add(index, rows, weights, numbers);
+        return fill_and_add(index, rows, tally, numbers);
+    return index.keys.offsets && rows.offsets && fill_and_add(index, rows, tally, numbers);
 }
 
 /* Turn each key's entry number into its place, and copy out the first `width` of its sums. */
@@ -262,7 +276,8 @@ static void report(const Index *index, int64_t *places, double *sums, size_t wid
 
 /* The Python function */
 
-enum { KEYS, KEY_OFFSETS, ROWS, ROW_OFFSETS, WEIGHTS, SALT = WEIGHTS + MOST_WEIGHTS, PLACES, SUMS };
+enum { KEYS, KEY_OFFSETS, ROWS, ROW_OFFSETS, WEIGHTS };
+enum { SALT = WEIGHTS + MOST_WEIGHTS, PLACES, SUMS, HITS };
 
 static Keys keys_in(const Py_buffer *bytes, const Py_buffer *offsets) {
     if (offsets->len < 8)
@@ -270,17 +285,19 @@ static Keys keys_in(const Py_buffer *bytes, const Py_buffer *offsets) {
     return (Keys){bytes->buf, bytes->len, offsets->buf, offsets->len / 8 - 1};
 }
 
+/* The number of hits noted, or -1 if the offsets are bad. */
 static PyObject *join_buffers(const Py_buffer *given, size_t width) {
     Index index = {.keys = keys_in(&given[KEYS], &given[KEY_OFFSETS])};
     Keys rows = keys_in(&given[ROWS], &given[ROW_OFFSETS]);
-    const double *weights[MOST_WEIGHTS];
+    Tally tally = {.hits = given[HITS].len ? given[HITS].buf : NULL};
     bool sound = index.keys.count <= MOST_KEYS && width <= MOST_WEIGHTS
                  && (size_t)given[SALT].len == sizeof(Salt)
                  && (size_t)given[PLACES].len == 8 * index.keys.count
-                 && (size_t)given[SUMS].len == 8 * index.keys.count * width;
+                 && (size_t)given[SUMS].len == 8 * index.keys.count * width
+                 && (!tally.hits || (size_t)given[HITS].len == sizeof(Hit) * rows.count);
     for (size_t w = 0; w < MOST_WEIGHTS; w++) {
-        weights[w] = given[WEIGHTS + w].buf;
-        sound &= !weights[w] || (size_t)given[WEIGHTS + w].len == 8 * rows.count;
+        tally.weights[w] = given[WEIGHTS + w].buf;
+        sound &= !tally.weights[w] || (size_t)given[WEIGHTS + w].len == 8 * rows.count;
     }
     if (!sound)
         return PyErr_Format(PyExc_ValueError, "The sizes of the buffers do not agree.");
@@ -289,23 +306,24 @@ static PyObject *join_buffers(const Py_buffer *given, size_t width) {
         return PyErr_NoMemory();
 
     Py_BEGIN_ALLOW_THREADS
-    sound = match(index, rows, weights, given[PLACES].buf);
+    sound = match(index, rows, &tally, given[PLACES].buf);
     if (sound)
         report(&index, given[PLACES].buf, given[SUMS].buf, width);
     free(index.entries);
     Py_END_ALLOW_THREADS
-    return PyBool_FromLong(sound);
+    return PyLong_FromSsize_t(sound ? (Py_ssize_t)tally.hit_count : -1);
 }
 
 static PyObject *join(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    Py_buffer given[SUMS + 1];
+    Py_buffer given[HITS + 1];
     Py_ssize_t width;
-    if (!PyArg_ParseTuple(arguments, "(y*y*)(y*y*)(z*z*)ny*w*w*", &given[KEYS], &given[KEY_OFFSETS],
-                          &given[ROWS], &given[ROW_OFFSETS], &given[WEIGHTS], &given[WEIGHTS + 1],
-                          &width, &given[SALT], &given[PLACES], &given[SUMS]))
+    if (!PyArg_ParseTuple(arguments, "(y*y*)(y*y*)(z*z*)ny*w*w*w*", &given[KEYS],
+                          &given[KEY_OFFSETS], &given[ROWS], &given[ROW_OFFSETS], &given[WEIGHTS],
+                          &given[WEIGHTS + 1], &width, &given[SALT], &given[PLACES], &given[SUMS],
+                          &given[HITS]))
         return NULL;
     PyObject *result = join_buffers(given, (size_t)width);
-    for (size_t i = 0; i <= SUMS; i++)
+    for (size_t i = 0; i <= HITS; i++)
         PyBuffer_Release(&given[i]);
     return result;
 }

@@ -10,6 +10,7 @@ def join(
     width: int,
     salt: bytes,
     places: NDArray[np.int64],
-    sums: NDArray[np.float64],
+    sums: NDArray[Any],
+    hits: NDArray[np.uint32],
     /,
-) -> bool: ...
+) -> int: ...

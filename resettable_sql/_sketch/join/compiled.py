@@ -20,6 +20,7 @@ else:
 
 BAD_OFFSETS = "The keys are a damaged Arrow array, with bad offsets. Build it again."
 _MOST_KEYS, _MOST_WEIGHTS, _SALT_BYTES = 1 << 30, 2, 24
+_NOWHERE = np.empty(0, np.uint32)
 
 
 def takes(keys: Column) -> bool:
@@ -37,9 +38,18 @@ def join(keys: Column, rows: Column, weights: Sequence[Floats | None]) -> tuple[
     columns = [None if each is None else _aligned(each, np.float64).data for each in weights]
     columns += [None] * (_MOST_WEIGHTS - len(columns))
     sides = _buffers(keys), _buffers(rows)
-    if not _join(*sides, tuple(columns), len(weights), _salt(), places, sums):
+    if _join(*sides, tuple(columns), len(weights), _salt(), places, sums, _NOWHERE) < 0:
         raise InputError(BAD_OFFSETS)
     return places, sums
+
+
+def locate(keys: Column, rows: Column) -> tuple[Indices, Indices, Indices]:
+    """Each key's last position, the rows that hold one of the keys, and those rows' positions."""
+    places, hits = np.empty(len(keys), np.int64), np.empty((len(rows), 2), np.uint32)
+    count = _join(_buffers(keys), _buffers(rows), (None, None), 0, _salt(), places, _NOWHERE, hits)
+    if count < 0:
+        raise InputError(BAD_OFFSETS)
+    return places, hits[:count, 0], hits[:count, 1]
 
 
 def _salt() -> bytes:

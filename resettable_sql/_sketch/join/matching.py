@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pyarrow import types
 
 from ..arrays import Column, Floats, Indices, Mask, as_column, as_mask, as_numpy
+from ..threads import on_all_cores
 from . import compiled
 from .fingerprints import SCRAMBLE, Words, fingerprints, speller_for
 from .word_index import WordIndex
@@ -19,6 +20,8 @@ _BLOCK = 1 << 16
 # Arrow's hash table is quicker for a few keys, and smaller for very many rows of few keys.
 _INDEXED_SIZES = range(1 << 12, 1 << 19)
 _BUCKET_BITS = 20
+# Rows that one thread looks up at a time, enough to repay indexing the keys again.
+_PIECE = 1 << 21
 # The compiled join indexes the wanted keys. Beyond this many, a few rows do not repay that.
 _CHEAP_TO_INDEX = 1 << 14
 
@@ -106,6 +109,23 @@ def sums_by_key(wanted: Column, rows: Column, weights: Sequence[Floats | None]) 
     codes, count = identify(pa.concat_arrays([wanted, rows]))
     sums = [np.bincount(codes[len(wanted) :], each, count) for each in weights]
     return [each[codes[: len(wanted)]].astype(np.float64, copy=False) for each in sums]
+
+
+def located(wanted: Column, rows: Column) -> tuple[Indices, list[tuple[Indices, Indices]]]:
+    """A number below len(wanted) for each wanted key, the same for equal ones. Then, piece by
+    piece and in order, the rows that hold a wanted key and those keys' numbers."""
+    if not compiled.takes(wanted):
+        codes = identify(pa.concat_arrays([wanted, rows]))[0]
+        numbers, owners = codes[: len(wanted)], codes[len(wanted) :]
+        hits = np.flatnonzero(owners <= numbers.max(initial=-1))
+        return numbers, [(hits, owners[hits])]
+
+    def locate(start: int) -> tuple[Indices, Indices, Indices]:
+        places, hits, owners = compiled.locate(wanted, rows.slice(start, _PIECE))
+        return places, hits + np.int64(start), owners
+
+    pieces = on_all_cores(locate, range(0, max(len(rows), 1), _PIECE))
+    return pieces[0][0], [piece[1:] for piece in pieces]
 
 
 def _index_wanted(wanted: Column, rows: Column, weights: Sequence[Floats | None]) -> list[Floats]:

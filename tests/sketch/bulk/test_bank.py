@@ -23,6 +23,7 @@ from resettable_sql._sketch.join import compiled
 from resettable_sql._sketch.options import Options
 from resettable_sql._sketch.sampler import Sampler
 from resettable_sql._sketch.statistics import Statistic
+from resettable_sql._sketch.times import NO_TIME, Times, TimeType
 
 pytestmark = pytest.mark.skipif(not kernels.built(), reason="installed without a C compiler")
 
@@ -34,7 +35,7 @@ OPTIONS, GROUPS = Options(1024, "tree", 5), 4
 def exact_allocations(monkeypatch):
     """Arrow's pool pads its blocks, which would hide an overrun from the sanitizer."""
     monkeypatch.setattr(kernels, "_allocated", np.empty)
-    monkeypatch.setattr(bank, "_SLICE_BYTES", 4000)
+    monkeypatch.setattr(kernels, "_SLICE_BYTES", 4000)
     monkeypatch.setattr(bank, "_WORTH_A_THREAD", 500)
 
 
@@ -63,69 +64,103 @@ WEIGHTS = {
     "huge": lambda coins, size: pa.array(2.0 ** coins.integers(54, size=size)),
     "real": lambda coins, size: pa.array(coins.lognormal(0, 5, size)),
 }
+# How far each row's time is from the clock.
+DELAYS = {
+    "untimed": None,
+    "days": lambda coins, size: coins.integers(3, size=size) * 86_400_000_000,
+    "instants": lambda coins, size: coins.integers(2 ** coins.integers(61), size=size),
+}
+TICKS = TimeType("number")
 UPDATES = st.tuples(
-    st.sampled_from(["add", "add", "add", "reset", "clear"]),
+    st.sampled_from(["add", "add", "add", "add", "reset", "clear", "expire", "lower"]),
     st.sampled_from([1, 3, 40, 300, 2000]),
     st.sampled_from([1, 9, 200, 50_000]),
     st.integers(0, 2**32),
 )
 
 
-def add(together, alone, keys, weights, where):
-    statistic, parts = together.statistic, []
+def add(together, alone, keys, weights, ticks, where):
+    def counted(some):
+        times = None if ticks is None else Times(TICKS, ticks[some])
+        own = weights and weights.take(some)
+        return Rows.counted(together.statistic, keys.take(some), own, times)
+
+    parts = []
     for some in np.array_split(np.arange(len(keys)), 3):
-        rows, kept = Rows.counted(statistic, keys.take(some), weights and weights.take(some))
+        rows, kept = counted(some)
         parts.append((where[some] if kept is None else where[some][kept], rows))
     together.add(np.unique(where), Partition.of(parts, GROUPS))
     for group in np.unique(where):
-        own = where == group
-        alone[group].add(Rows.checked(statistic, keys.filter(own), weights and weights.filter(own)))
+        alone[group].add(counted(np.flatnonzero(where == group))[0])
 
 
 def reset(together, alone, coins):
-    masks = {}
+    masks, cutoffs = {}, cutoffs_for(alone, coins)
     for held in together.held(np.arange(GROUPS)):
         starts = kernels.starts_of(held.sizes)
         for group, start, size in zip(held.groups, starts, held.sizes, strict=False):
-            assert held.keys.slice(start, size).to_pylist() == alone[group].keys.to_pylist()
+            assert held.keys.slice(start, size).to_pylist() == alone[group].all_keys.to_pylist()
+            if size and alone[group].time_type:
+                times = np.concatenate([sample.times for sample in alone[group].samples])
+                assert held.times[start : start + size].tolist() == times.tolist()
             masks[group] = coins.random(size) < coins.choice([0, 0.5, 1])
-    together.reset(np.arange(GROUPS), [masks[group] for group in range(GROUPS)])
+    together.reset(np.arange(GROUPS), [masks[group] for group in range(GROUPS)], cutoffs)
     for group, sampler in enumerate(alone):
-        sampler.reset_where(lambda _: masks[group])  # noqa: B023
+        sampler.reset_where(lambda _: masks[group], cutoffs[group])  # noqa: B023
 
 
-def check_history(name, kind, weighing, updates):
+def cutoffs_for(alone, coins):
+    held = ([] if sampler.times is None else sampler.times[:4] for sampler in alone)
+    return np.array([coins.choice([NO_TIME, *times]) + coins.integers(2) for times in held])
+
+
+def check_history(name, kind, weighing, updates, timing="untimed"):
     statistic, everyone = Statistic.parse(name), np.arange(GROUPS)
     alone = [Sampler.empty(statistic, OPTIONS) for _ in everyone]
-    blobs, opened = list(map(blob.encode, alone)), set()
+    blobs, opened, clock = list(map(blob.encode, alone)), set(), -(2**40)
     for action, size, universe, seed in updates:
         coins, together = np.random.default_rng(seed), Bank(statistic, OPTIONS)
         together.extend(blobs)
+        before, changed = blobs, None
         if action == "add":
             keys = KEYS[kind](coins.integers(universe, size=size))
             keys = keys.take(pa.array(np.arange(size), mask=coins.random(size) < 0.2))
             where = coins.choice(GROUPS, size, p=[0.6, 0.3, 0.09, 0.01])
-            add(together, alone, keys, WEIGHTS[weighing](coins, size), where)
+            ticks = DELAYS[timing] and clock + DELAYS[timing](coins, size)
+            clock = clock if ticks is None else ticks.max()
+            add(together, alone, keys, WEIGHTS[weighing](coins, size), ticks, where)
         elif action == "reset":
             reset(together, alone, coins)
+        elif action == "expire":
+            changed = together.expire(everyone, cutoffs := cutoffs_for(alone, coins))
+            for sampler, cutoff in zip(alone, cutoffs, strict=True):
+                sampler.expire(cutoff)
+        elif action == "lower":
+            clock -= int(coins.integers(2**38))
+            changed = together.lower_times(everyone, clock)
+            for sampler in alone:
+                sampler.lower_times(clock)
         else:
             together.clear(everyone[:2])
             alone[:2] = [sampler.cleared() for sampler in alone[:2]]
         figures, blobs = together.stored(everyone)
         assert blobs == list(map(blob.encode, alone))
+        assert changed is None or changed.tolist() == list(map(bytes.__ne__, before, blobs))
         seen = [sampler.release for sampler in alone]
         assert figures.tolist() == [[r.estimate, *r.bounds(), r.epsilon] for r in seen]
         opened |= {group for group, _, _ in together.opened()}
         assert together.known_empty(everyone).tolist() == [s.known_empty for s in alone]
+        assert together.newest(everyone).tolist() == [s.newest for s in alone]
     return opened
 
 
 @examples(ROUNDS // 3)
 @given(
-    *(st.sampled_from(list(x)) for x in (FUNCTIONS, KEYS, WEIGHTS)), st.lists(UPDATES, max_size=6)
+    *(st.sampled_from(list(x)) for x in (FUNCTIONS, KEYS, WEIGHTS, DELAYS)),
+    st.lists(UPDATES, max_size=6),
 )
-def test_any_history_gives_the_same_bytes(name, kind, weighing, updates):
-    check_history(name, kind, weighing, updates)
+def test_any_history_gives_the_same_bytes(name, kind, weighing, timing, updates):
+    check_history(name, kind, weighing, updates, timing)
 
 
 @pytest.mark.parametrize("kind", list(KEYS)[:8])
@@ -138,6 +173,15 @@ def test_only_a_group_beyond_its_capacity_is_opened(name, weighing, kind):
     assert check_history(name, kind, weighing, updates) in ({0}, {0, 1})
 
 
+@pytest.mark.parametrize("kind", ["dense", "text", "SQLite's text"])
+@pytest.mark.parametrize("timing", ["days", "instants"])
+@pytest.mark.parametrize(("name", "weighing"), [("card", "none"), ("log1p", "real")])
+def test_timed_groups_stay_together_too(name, weighing, timing, kind):
+    actions = ["add", "add", "expire", "add", "reset", "add"]
+    updates = [(action, 300, 40, seed) for seed, action in enumerate(actions)]
+    assert check_history(name, kind, weighing, updates, timing) == set()
+
+
 @pytest.mark.parametrize("kind", ["dense", "text", "SQLite's integers"])
 def test_without_the_module_each_group_is_opened(kind, monkeypatch):
     monkeypatch.setattr(compiled, "BUILT", False)
@@ -145,11 +189,16 @@ def test_without_the_module_each_group_is_opened(kind, monkeypatch):
     assert check_history("sqrt", kind, "real", updates) == set(range(GROUPS))
 
 
-def with_one_more(data, name, keys):
+def one_more(statistic, keys, time):
+    times = None if time is None else Times(TICKS, np.full(len(keys), time))
+    return Rows.checked(statistic, keys, None, times)
+
+
+def with_one_more(data, name, keys, time=None):
     """The BLOB after an add, from a bank."""
     together = Bank(statistic := Statistic.parse(name), OPTIONS)
     together.extend([data])
-    rows = Rows.checked(statistic, keys)
+    rows = one_more(statistic, keys, time)
     together.add(np.arange(1), Partition.of([(np.zeros(len(keys), int), rows)], 1))
     return together.stored(np.arange(1))[1][0], not list(together.opened())
 
@@ -170,26 +219,34 @@ def test_a_value_that_is_no_sketch(stored):
 
 
 @pytest.mark.parametrize("kind", ["clustered", "hashed", "text", "blob"])
-def test_a_forged_blob_fares_as_it_does_alone(kind):
+@pytest.mark.parametrize("time", [None, 87])
+def test_a_forged_blob_fares_as_it_does_alone(kind, time):
     coins, outcomes, more = random.Random(kind), set(), KEYS[kind](np.array([4, 77]))
+
+    def stored(name, n, weight):
+        sketch, rows = rs.Sketch(name, **vars(OPTIONS)), np.arange(n)
+        sketch.add(KEYS[kind](rows // 2 if time else rows), weight, times=time and rows * 3)
+        return sketch.to_bytes()
+
     sound = [
-        (name, holding(KEYS[kind](np.arange(n)), weight, name, **vars(OPTIONS)).to_bytes())
+        (name, stored(name, n, weight))
         for n in (1, 4, 30)
         for name, weight in [("card", None), ("sum", np.arange(n) ** 3 + 1), ("sqrt", 0.5)]
     ]
     for _ in range(ROUNDS):
         name, data = coins.choice(sound)
-        forged = data[:32] + mutated(data[32:-4], coins, 40)
+        start = coins.choice([32, 42, len(data) - 24]) if time else 32
+        forged = data[:start] + mutated(data[start:-4], coins, 40)
         forged = sealed(forged) if coins.random() < 0.9 else forged + data[-4:]
         try:
             sampler = blob.decode(forged)
-            sampler.add(Rows.checked(sampler.statistic, more))
+            sampler.add(one_more(sampler.statistic, more, time))
         except rs.Error as error:
             with pytest.raises(type(error)):
-                with_one_more(forged, name, more)
+                with_one_more(forged, name, more, time)
             outcomes.add("refused")
         else:
-            found, in_bulk = with_one_more(forged, name, more)
+            found, in_bulk = with_one_more(forged, name, more, time)
             assert found == blob.encode(sampler)
             outcomes.add(in_bulk)
     assert {"refused", True} <= outcomes
@@ -215,6 +272,6 @@ def test_bad_offsets_are_refused(bad):
 def test_a_span_outside_the_rows_is_refused(span):
     entries, header = kernels.Entries(np.arange(3), None, None), bytes(24)
     with pytest.raises(ValueError, match="do not agree"):
-        kernels.packed(entries, np.array([span]), np.ones(1), header, pa.int64())
+        kernels.packed(entries, np.array([span]), np.ones(1), np.zeros(1, int), header, pa.int64())
     with pytest.raises(ValueError, match="do not agree"):
         kernels.merged(entries, np.array([0, 3]), entries, np.array([span]), pa.int64())
