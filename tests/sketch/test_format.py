@@ -177,7 +177,9 @@ def test_every_cut_is_refused():
 
 def test_foreign_and_newer_values():
     newer = patched(rs.Sketch().to_bytes(), 4, "<H", 3)
-    flagged = [(patched(rs.Sketch().to_bytes(), 8, "<I", flag), "Upgrade") for flag in (64, 1 << 31)]
+    flagged = [
+        (patched(rs.Sketch().to_bytes(), 8, "<I", flag), "Upgrade") for flag in (64, 1 << 31)
+    ]
     foreign = [("RSQL", "type str"), (b"PK", "not a resettable")]
     for value, message in [*foreign, (newer, "Upgrade"), *flagged]:
         with pytest.raises(rs.FormatError, match=message):

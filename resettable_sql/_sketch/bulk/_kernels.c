@@ -21,10 +21,19 @@
 
 #define INLINE static inline __attribute__((always_inline))
 
+/* Loops over 64-bit numbers need more than every x86-64 has to use its vector unit well. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define VECTORIZED static __attribute__((target_clones("avx2", "default")))
+#else
+#define VECTORIZED static
+#endif
+
 /* Texts have this many spare bytes after them, so that a short one moves as two words. */
 enum { SLACK = 16 };
 enum { INTEGER = 1, FLOAT = 11, RELATIVE = 2, MOST_SHARED = 255 };
 enum { FLAGS_AT = 8, TIMED = 16, LEVEL_AT = 16, CHECKSUM = 4, MOST_SIZE = 1 << 30 };
+/* A sample's count of rows, and its keys' type and form. */
+enum { SAMPLE_START = 6 };
 
 /* Keys, their amounts and their times. As an output, `rows` and `size` are the room that it has. */
 typedef struct {
@@ -578,7 +587,7 @@ INLINE uint64_t all_ones(size_t width) {
     return UINT64_MAX >> (64 - 8 * width);
 }
 
-static uint8_t *write_numbers(uint8_t *restrict out, const uint64_t *numbers, size_t count) {
+VECTORIZED uint8_t *write_numbers(uint8_t *restrict out, const uint64_t *numbers, size_t count) {
     uint64_t any = 1;
     for (size_t i = 0; i < count; i++)
         any |= numbers[i];
@@ -610,7 +619,7 @@ static uint8_t *write_numbers(uint8_t *restrict out, const uint64_t *numbers, si
     return end;
 }
 
-static uint8_t *write_integers(
+VECTORIZED uint8_t *write_integers(
     uint8_t *out, const uint64_t *keys, size_t count, uint64_t *scratch
 ) {
     for (size_t i = 1; i < count; i++)
@@ -666,7 +675,9 @@ static uint64_t common_divisor(uint64_t left, uint64_t right) {
     return right ? common_divisor(right, left % right) : left;
 }
 
-static uint8_t *write_times(uint8_t *out, const int64_t *times, size_t count, uint64_t *scratch) {
+VECTORIZED uint8_t *write_times(
+    uint8_t *out, const int64_t *times, size_t count, uint64_t *scratch
+) {
     int64_t oldest = INT64_MAX;
     for (size_t i = 0; i < count; i++)
         oldest = times[i] < oldest ? times[i] : oldest;
@@ -757,12 +768,15 @@ INLINE uint64_t number_at(const uint8_t *at, const uint8_t *end, size_t width) {
     return end - at >= 8 ? load(at, 8) & all_ones(width) : load(at, width);
 }
 
-static bool read_numbers(Span *span, uint64_t *restrict numbers, size_t count) {
+VECTORIZED bool read_numbers(Span *span, uint64_t *restrict numbers, size_t count) {
     const uint8_t *widths = take(span, 1), *end = span->end, *at;
     size_t narrow = widths ? *widths & 15 : 0, wide = widths ? *widths >> 4 : 0;
     if (!narrow || narrow > wide || wide > 8 || !(at = take(span, count * narrow)))
         return false;
-    for (size_t i = 0; i < count; i++)
+    size_t whole = narrow > 1 && count > 8 ? count - 8 : 0;
+    for (size_t i = 0; i < whole; i++)
+        numbers[i] = load(at + i * narrow, 8) & all_ones(narrow);
+    for (size_t i = whole; i < count; i++)
         numbers[i] = narrow == 1 ? at[i] : number_at(at + i * narrow, end, narrow);
     for (size_t i = 0; narrow < wide && i < count; i++) {
         if (narrow == 1) {
@@ -848,7 +862,7 @@ static bool read_amounts(Span *span, double *amounts, size_t count, uint64_t *sc
     return true;
 }
 
-static bool read_times(Span *span, int64_t *times, size_t count, int64_t newest) {
+VECTORIZED bool read_times(Span *span, int64_t *times, size_t count, int64_t newest) {
     const uint8_t *fields = take(span, 16);
     if (!fields || !read_numbers(span, (uint64_t *)times, count))
         return false;
@@ -878,7 +892,7 @@ static bool read_blobs(
         if (!claim.type)
             continue;
         const uint8_t *sample = blobs[b].at + (header.end - header.at) + 8;
-        Span span = {sample + 6, end};
+        Span span = {sample + SAMPLE_START, end};
         uint64_t *keys = (uint64_t *)out.bytes;
         bool may_repeat = out.amounts && out.times;
         if (rows && out.offsets && !read_texts(&span, out, at, rows, may_repeat))
@@ -896,12 +910,107 @@ static bool read_blobs(
     return true;
 }
 
+/* A few texts into a count's BLOB, in one pass over the stored form */
+
+/* A BLOB's texts as they are written: what each shares, the length of its rest, and those rests. */
+typedef struct {
+    uint8_t *shared, *text;
+    uint64_t *lengths;
+    size_t rows, bytes, size;
+} Draft;
+
+INLINE void draft_text(Draft *draft, const uint8_t *text, size_t length, size_t alike) {
+    size_t shared = draft->shared[draft->rows] = (uint8_t)least(alike, MOST_SHARED);
+    copy_text(draft->text + draft->bytes, text + shared, length - shared);
+    draft->bytes += draft->lengths[draft->rows++] = length - shared;
+    draft->size += 8 + length;
+}
+
+INLINE size_t alike_from(const uint8_t *left, const uint8_t *right, size_t at, size_t limit) {
+    while (at < limit && left[at] == right[at])
+        at++;
+    return at;
+}
+
+/* What a new key shares with the one before it, or 0 if they have run out. */
+INLINE size_t alike_before(const Table *keys, size_t row) {
+    if (row == keys->rows)
+        return 0;
+    size_t limit = least(length_at(keys, row - 1), length_at(keys, row));
+    const uint64_t *offsets = keys->offsets + row;
+    return alike_from(keys->bytes + offsets[-1], keys->bytes + offsets[0], 0, limit);
+}
+
+/* False unless the held texts are ASCII, and plainly distinct and in order. `text` is room for one.
+ * The new keys are distinct and in order too. */
+static bool splice_texts(
+    Span span, Claim claim, Table keys, uint64_t *lengths, uint8_t *text, Draft *result
+) {
+    size_t stored = span.end - span.at + SAMPLE_START;
+    const uint8_t *shared = take(&span, claim.rows);
+    if (!shared || !read_numbers(&span, lengths, claim.rows))
+        return false;
+    uint8_t any = 0;
+    for (const uint8_t *at = span.at; at < span.end; at++)
+        any |= *at;
+    Draft draft = *result;
+    /* `alike` is what the next new key shares with the last text drafted, which is below it. */
+    size_t alike = 0, length = 0, size = 0, next = 0, end = keys.rows;
+    for (size_t i = 0; i < (size_t)claim.rows; i++) {
+        size_t common = shared[i], own = lengths[i];
+        const uint8_t *part = take(&span, own);
+        if (!part || common > length || (i && !own) || (common < length && *part <= text[common]))
+            return false;
+        length = common + own, size += 8 + length;
+        if (span.end - part >= SLACK)
+            copy_text(text + common, part, own);
+        else
+            memcpy(text + common, part, own);
+        while (common <= alike && next < end) {
+            const uint8_t *key = keys.bytes + keys.offsets[next];
+            size_t key_length = length_at(&keys, next), limit = least(length, key_length);
+            size_t at = alike_from(text, key, common, limit);
+            int order = at < limit ? key[at] - text[at] : (key_length > at) - (length > at);
+            if (order < 0)
+                draft_text(&draft, key, key_length, alike), common = at;
+            alike = order > 0 ? at : alike_before(&keys, ++next);
+            if (order >= 0)
+                break;
+        }
+        draft_text(&draft, text, length, common);
+    }
+    for (; next < end; alike = alike_before(&keys, ++next))
+        draft_text(&draft, keys.bytes + keys.offsets[next], length_at(&keys, next), alike);
+    *result = draft;
+    return any < 128 && span.at == span.end && most(size, stored) == (size_t)claim.size;
+}
+
+/* The new BLOB's end, or NULL where the old one needs the full reader. */
+static uint8_t *splice_blob(
+    Span blob, Span header, Claim claim, Table keys, uint64_t *lengths, uint8_t *text, Draft draft,
+    uint8_t *out
+) {
+    size_t fixed = header.end - header.at;
+    Span span = {blob.at + fixed + 8 + SAMPLE_START, blob.end - CHECKSUM};
+    if (checksum(blob.at, span.end) != load(span.end, CHECKSUM)
+        || !splice_texts(span, claim, keys, lengths, text, &draft))
+        return NULL;
+    double level = draft.rows;
+    memcpy((uint8_t *)memcpy(out, blob.at, fixed + 8 + SAMPLE_START) + LEVEL_AT, &level, 8);
+    uint8_t *sample = out + fixed + 8, *at = store(sample, draft.rows, 4) + 2;
+    at = (uint8_t *)memcpy(at, draft.shared, draft.rows) + draft.rows;
+    at = (uint8_t *)memcpy(write_numbers(at, draft.lengths, draft.rows), draft.text, draft.bytes);
+    at += draft.bytes;
+    store(store(sample - 8, at - sample, 4), most(draft.size, at - sample), 4);
+    return store(at, checksum(out, at), CHECKSUM);
+}
+
 /* The Python functions. Each borrows its arguments' memory, and works without the GIL. */
 
 typedef struct {
     Py_buffer views[20];
     size_t view_count;
-    void *blocks[4];
+    void *blocks[6];
     size_t block_count;
 } Loans;
 
@@ -1161,6 +1270,36 @@ static PyObject *unpack(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return repay(&loans, PyBool_FromLong(sound));
 }
 
+static PyObject *splice(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *blob_in, *header_in, *keys_in;
+    if (!PyArg_ParseTuple(arguments, "SSO", &blob_in, &header_in, &keys_in))
+        return NULL;
+    Loans loans = {0};
+    Span blob = span_of(blob_in, 0), header = span_of(header_in, LEVEL_AT + 8);
+    Table keys = borrow_table(&loans, keys_in, PyBUF_SIMPLE);
+    if (PyErr_Occurred() || !keys.offsets || !has_rows(&keys, 0, keys.rows, SLACK))
+        return repay(&loans, refuse());
+    Claim claim = claim_of(blob, header);
+    if (claim.type <= 0 || !claim.rows || claim.level != claim.rows)
+        return repay(&loans, Py_NewRef(Py_None));
+    size_t rows = claim.rows + keys.rows;
+    size_t bytes = (blob.end - blob.at) + text_between(&keys, 0, keys.rows);
+    Draft draft = {
+        .shared = allocate(&loans, rows),
+        .text = allocate(&loans, bytes),
+        .lengths = allocate(&loans, 8 * rows),
+    };
+    uint64_t *lengths = allocate(&loans, 8 * claim.rows);
+    uint8_t *text = allocate(&loans, blob.end - blob.at), *end;
+    uint8_t *out = allocate(&loans, BLOB_ROOM + 9 * rows + bytes);
+    if (PyErr_Occurred())
+        return repay(&loans, NULL);
+    WITHOUT_GIL(end = splice_blob(blob, header, claim, keys, lengths, text, draft, out))
+    if (!end)
+        return repay(&loans, Py_NewRef(Py_None));
+    return repay(&loans, PyBytes_FromStringAndSize((char *)out, end - out));
+}
+
 /* The texts of one sample, for the Python writer and reader. */
 
 static PyObject *pack_texts(PyObject *Py_UNUSED(module), PyObject *table_in) {
@@ -1201,6 +1340,7 @@ static PyMethodDef methods[] = {
     {"pack", pack, METH_VARARGS, NULL},
     {"survey", survey, METH_VARARGS, NULL},
     {"unpack", unpack, METH_VARARGS, NULL},
+    {"splice", splice, METH_VARARGS, NULL},
     {"pack_texts", pack_texts, METH_O, NULL},
     {"unpack_texts", unpack_texts, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},

@@ -35,6 +35,8 @@ _MOST_BYTES = blob.MAX_SAMPLE_BYTES // 4
 _WORTH_A_THREAD = 1 << 15
 # So many BLOBs are asked whether the bank is timed. A wrong guess only costs speed.
 _GLANCE = 256
+# A call for each group repays only beyond this many keys.
+_ROWS_TO_SPLICE = 500
 
 
 class Held(NamedTuple):
@@ -158,8 +160,21 @@ class Bank:
             done[some] = fits = np.diff(starts) <= self._options.capacity
             self._pack(groups[some], entries, starts, newest[some], fits, key_type)
 
-        on_all_cores(add, sliced(np.flatnonzero(done), sizes))
+        few = done & (claims["rows"] > np.maximum(_ROWS_TO_SPLICE, 4 * counts))
+        few &= claims["rows"] + counts <= self._options.capacity
+        if few.any() and rows.offsets is not None and not (times or self.statistic.weighted):
+            few[few] = self._splice(groups[few], rows, spans[few], key_type)
+        else:
+            few[:] = False
+        on_all_cores(add, sliced(np.flatnonzero(done & ~few), sizes))
         return groups.compress(~done)
+
+    def _splice(self, groups: Indices, rows: Entries, spans: Indices, key_type: ColumnType) -> Mask:
+        """Put a few texts into large counts without opening them. Tells which took them."""
+        blobs = kernels.spliced(self._blobs[groups].tolist(), self._header, rows, spans, key_type)
+        took, made = np.array([each is not None for each in blobs]), list(filter(None, blobs))
+        self._store(groups[took], made, kernels.claims(made, self._header)["level"])
+        return took
 
     def _start_times(self, groups: Indices, time_type: TimeType) -> None:
         """Give the new ones among groups that are about to take timed rows the same header."""

@@ -211,6 +211,17 @@ def packed(
     return _kernels.pack(entries, spans, levels, _aligned(newest), header, KEY_TYPES[key_type])
 
 
+def spliced(
+    blobs: Sequence[bytes], header: bytes, rows: Entries, spans: Indices, key_type: ColumnType
+) -> list[bytes | None]:
+    """Counts of texts, each with its span of rows added, or None where that needs `unpack`."""
+    nothing = Entries(np.zeros(_SLACK, np.uint8), np.zeros(1, np.int64), None)
+    keys, starts = merged(nothing, np.zeros(len(spans) + 1, np.int64), rows, spans, key_type)
+    assert keys.offsets is not None
+    own = [keys._replace(offsets=keys.offsets[a : b + 1]) for a, b in pairwise(starts.tolist())]
+    return on_all_cores(lambda g: _kernels.splice(blobs[g], header, own[g]), range(len(blobs)))
+
+
 def packed_texts(text: NDArray[np.uint8], offsets: Indices) -> bytes:
     """One column's texts in the relative form."""
     return _kernels.pack_texts(Entries(text, offsets, None).with_slack())

@@ -218,7 +218,9 @@ INLINE void fill(const Index *index, int64_t *numbers) {
     }
 }
 
-INLINE void add_block(const Index *index, const Keys *rows, size_t first, size_t end, Tally *tally) {
+INLINE void add_block(
+    const Index *index, const Keys *rows, size_t first, size_t end, Tally *tally
+) {
     const double *const *weights = tally->weights;
     Probe probes[BLOCK];
     size_t count = 0;

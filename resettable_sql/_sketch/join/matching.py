@@ -100,15 +100,21 @@ def sums_by_key(wanted: Column, rows: Column, weights: Sequence[Floats | None]) 
 
     Both sides may repeat keys, and neither has a NULL.
     """
-    if compiled.takes(wanted) and len(wanted) < _CHEAP_TO_INDEX + 16 * len(rows):
-        return list(compiled.join(wanted, rows, weights)[1])
+    if compiled.takes(wanted):
+        if len(wanted) < _CHEAP_TO_INDEX + 16 * len(rows):
+            return list(compiled.join(wanted, rows, weights)[1])
+        places, hits, owners = compiled.locate(rows, wanted)
+        sums = [np.zeros(len(wanted)) for _ in weights]
+        for total, each in zip(sums, weights, strict=True):
+            total[hits] = np.bincount(places, each)[owners]
+        return sums
     if len(wanted) and len(wanted) + len(rows) >= _INDEXED_SIZES.start:
         with suppress(_SharedFingerprintError):
             method = _index_rows if 0 < 4 * len(rows) < len(wanted) else _index_wanted
             return method(wanted, rows, weights)
     codes, count = identify(pa.concat_arrays([wanted, rows]))
-    sums = [np.bincount(codes[len(wanted) :], each, count) for each in weights]
-    return [each[codes[: len(wanted)]].astype(np.float64, copy=False) for each in sums]
+    totals = [np.bincount(codes[len(wanted) :], each, count) for each in weights]
+    return [each[codes[: len(wanted)]].astype(np.float64, copy=False) for each in totals]
 
 
 def located(wanted: Column, rows: Column) -> tuple[Indices, list[tuple[Indices, Indices]]]:

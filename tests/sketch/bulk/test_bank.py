@@ -36,6 +36,7 @@ def exact_allocations(monkeypatch):
     """Arrow's pool pads its blocks, which would hide an overrun from the sanitizer."""
     monkeypatch.setattr(kernels, "_allocated", np.empty)
     monkeypatch.setattr(kernels, "_SLICE_BYTES", 4000)
+    monkeypatch.setattr(bank, "_ROWS_TO_SPLICE", 2)
     monkeypatch.setattr(bank, "_WORTH_A_THREAD", 500)
 
 
@@ -189,6 +190,19 @@ def test_without_the_module_each_group_is_opened(kind, monkeypatch):
     assert check_history("sqrt", kind, "real", updates) == set(range(GROUPS))
 
 
+@examples(ROUNDS)
+@given(
+    *[st.lists(st.tuples(st.sampled_from([0, 0, 15, 254, 300]), st.text("\0ab", max_size=3)))] * 2
+)
+def test_texts_spliced_into_a_count(held, new):
+    held, new = (["a" * size + end for size, end in some] + ["ab"] for some in (held, new))
+    data, expected = (holding(keys, **vars(OPTIONS)).to_bytes() for keys in (held, held + new))
+    rows = kernels.Entries.of(pa.array(new, pa.large_string()), None).with_slack()
+    spans = np.array([[0, len(new)]])
+    [found] = kernels.spliced([data], data[:32], rows, spans, pa.large_string())
+    assert found == expected or (found is None and max(map(len, held)) > 255)
+
+
 def one_more(statistic, keys, time):
     times = None if time is None else Times(TICKS, np.full(len(keys), time))
     return Rows.checked(statistic, keys, None, times)
@@ -218,7 +232,7 @@ def test_a_value_that_is_no_sketch(stored):
         with_one_more(stored, "card", pa.array([1]))
 
 
-@pytest.mark.parametrize("kind", ["clustered", "hashed", "text", "blob"])
+@pytest.mark.parametrize("kind", ["clustered", "hashed", "text", "ids", "blob"])
 @pytest.mark.parametrize("time", [None, 87])
 def test_a_forged_blob_fares_as_it_does_alone(kind, time):
     coins, outcomes, more = random.Random(kind), set(), KEYS[kind](np.array([4, 77]))
