@@ -1,4 +1,4 @@
-"""CREATE, DROP and REFRESH of views and streams, inside the caller's transaction."""
+"""CREATE, ALTER, DROP and REFRESH of views and streams, inside the caller's transaction."""
 
 import warnings
 from collections.abc import Callable
@@ -12,11 +12,10 @@ from .._streams.creation import create_stream
 from .._tables import tracking
 from .._views import stored_sql
 from .._views.analysis import analyse
-from .._views.catalog import Catalog, catalog_table, new_id, record
+from .._views.catalog import Catalog, catalog_table, lock, new_id, record
 from .._views.definition import Stream, View
-from .._views.groups import Groups
 from .._views.listing import LISTING, listing_name
-from .._views.objects import create_state, drop, publish, relist
+from .._views.objects import create_state, drop, publish, relist, unpublish
 from ..errors import StatementError
 
 _Entry = View | Stream | None
@@ -35,6 +34,8 @@ def carry_out(engine: Engine, command: Command) -> None:
         elif (entry := _find(engine, at, command)) and command.verb == "drop":
             drop(engine, catalog, entry, cascade=keys_at(command.body, 0, "cascade"))
             relist(engine, entry.name.database)
+        elif isinstance(entry, View) and command.verb == "alter":
+            _rename_view(engine, catalog, entry, entry.name.beside(command.body[0].value))
         elif isinstance(entry, View) and entry.on_table:
             tracking.refresh(engine, entry)
         elif entry:
@@ -92,11 +93,23 @@ def _create_view(engine: Engine, catalog: Catalog, name: Name, query: Lexemes) -
     create_state(engine, view)
     if view.on_table:
         tracking.start(engine, view)
-    else:
-        groups = Groups(engine, view)
-        groups.load()
-        groups.save()
     publish(engine, view)
+
+
+def _rename_view(engine: Engine, catalog: Catalog, view: View, name: Name) -> None:
+    lock(engine, view)
+    unpublish(engine, view)
+    renamed = View(view.id, name, view.definition)
+    if catalog.view_at(name) not in (None, view):  # its SQL views may be gone
+        raise StatementError(f"The {VIEW} {name.name} already exists. Choose another name.")
+    for wanted in (renamed.name, renamed.estimates):
+        _check_free(engine, wanted, "Choose another name")
+    record(engine, renamed)
+    if view.on_table and engine.capture.intact(view):  # the triggers' errors name the view
+        engine.capture.remove(view)
+        engine.capture.install(renamed)
+    publish(engine, renamed)
+    relist(engine, name.database)
 
 
 def advise(engine: Engine, catalog: Catalog, command: Command, caller: FrameType) -> None:

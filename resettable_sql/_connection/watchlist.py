@@ -23,7 +23,7 @@ _NEVER_CALLED |= {function.name for function in FUNCTIONS} | set(map(aggregate_n
 
 class Mentions(NamedTuple):
     by_name: Sequence[View] = ()  # views on tables that the statement may read
-    by_source: Sequence[View] = ()  # views whose table it may write to
+    by_source: Sequence[View] = ()  # views whose source or lookups it may write to
     any_view: bool = False  # on a table or on a stream
     any_stream: bool = False
     # Some are reached through a view, macro, trigger or foreign key, or from another database.
@@ -41,11 +41,15 @@ class Watchlist:
         self.catalog, self.elsewhere = catalog, elsewhere
         tracked = [view for view in catalog.views if view.on_table]
         self._names = {v: {word_for(v.name.name), word_for(v.estimates.name)} for v in tracked}
-        self._sources = {view: word_for(view.source.name) for view in tracked}
+        self._sources = {v: {word_for(table.name) for table in v.tables} for v in tracked}
         own = {name.name for view in catalog.views for name in (view.name, view.estimates)}
         self._views = set(map(word_for, own))
         self._streams = {word_for(stream.name.name) for stream in catalog.streams}
-        named = self._views | self._streams | set(self._sources.values())
+        # A stream's lookup has no triggers, but must keep its name and columns.
+        self._streams |= {
+            word_for(table.name) for v in catalog.views if not v.on_table for table in v.tables
+        }
+        named = self._views.union(self._streams, *self._sources.values())
         edges = [(word_for(name), words_in(sql)) for name, sql in dependencies if name not in own]
         self._leads_to = _reachable(edges, named)
         self._words = named | set(self._leads_to)
@@ -63,7 +67,7 @@ class Watchlist:
             return Mentions()
         further = set[str]().union(*(self._leads_to.get(word, ()) for word in words))
         words |= further
-        by_source = [view for view, source in self._sources.items() if source in words]
+        by_source = [view for view, tables in self._sources.items() if tables & words]
         return Mentions(
             [view for view, names in self._names.items() if names & words],
             by_source,

@@ -33,15 +33,15 @@ def intercept(
             run = inserts.insert if write.verb in ("insert", "copy") else resets.delete
             return run(engine, stream, statement, list(parameter_sets))
         _check_not_a_view(catalog, target, write)
-        written += (views := catalog.views_on(target))
-        if views and write.verb in DEFINITIONS:
+        written += (views := catalog.views_tracking(target))
+        if write.verb in DEFINITIONS and catalog.views_reading(target):
             parameters = next(iter(parameter_sets), None)
             engine.transactions.run(partial(redefine, engine, statement, write, target, parameters))
             return Outcome()
         lifted += views if views and lifting and lifting.obstructs(statement, write, target) else []
     reached = watchlist.mentions({word_for(target.name) for _, target in targets})
     if lifting and reached.indirect and statement.verb not in DEFINITIONS:
-        lifted += [view for view in reached.by_source if lifting.multiplies(view.source)]
+        lifted += [view for view in reached.by_source if any(map(lifting.multiplies, view.tables))]
     if not (lifting and (written or lifted)):
         return None
     return lifting.run(statement, parameter_sets, written, list(dict.fromkeys(lifted)))
@@ -52,7 +52,11 @@ def engine_refuses(engine: Engine, watchlist: Watchlist, statement: Statement) -
     catalog, lifting = watchlist.catalog, engine.lifting
     return any(
         catalog.stream_at(target)
-        or (catalog.views_on(target) and lifting and lifting.obstructs(statement, write, target))
+        or (
+            catalog.views_tracking(target)
+            and lifting
+            and lifting.obstructs(statement, write, target)
+        )
         for write, target in _targets(engine, watchlist, statement)
     )
 
@@ -103,7 +107,7 @@ def _check_schema_unused(engine: Engine, catalog: Catalog, statement: Statement)
         return
     dropped = list(map(fold_case, schema.parts))
     places = [(stream.name, stream.name) for stream in catalog.streams]
-    places += [(view.name, place) for view in catalog.views for place in (view.name, view.source)]
+    places += [(view.name, place) for view in catalog.views for place in (view.name, *view.tables)]
     for name, place in places:
         if list(map(fold_case, place.parts[:-1]))[: len(dropped)] == dropped:
             raise StatementError(

@@ -40,5 +40,7 @@ class Dialect(Protocol):
     def weight(self, expression: str) -> str:
         """The expression as a weight."""
 
-    def sketch(self, statistic: str, options: str, keys: Sequence[str], weight: str | None) -> str:
-        """The aggregate that a stored view calls."""
+    def sketch(
+        self, statistic: str, options: str, keys: Sequence[str], weight: str | None, only: str = ""
+    ) -> str:
+        """The aggregate that a stored view calls. `only` is its FILTER clause."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from .dialect import Dialect
-from .model import Name
+from .model import Change, Name
 
 # The column that says which grouping set a group is in, by the set's position.
 SET = "gs"
@@ -103,6 +103,10 @@ class Projection:
     def names(self) -> list[str]:
         return [*self.identities, *self.weighings]
 
+    @property
+    def measured_names(self) -> list[str]:
+        return self.names[len(self.groups) :]
+
     def joined(self, sql: Dialect, rows: str, named: Naming, logged: bool = False) -> str:
         """A relation of the source's `rows` with the columns of all that they join.
 
@@ -132,6 +136,14 @@ class Projection:
         items = [f"{expression} AS {name}" for name, expression in self.identities.items()]
         items += [f"{sql.weight(w)} AS {name}" for name, (w, _) in self.weighings.items()]
         return f"SELECT {', '.join([*leading, *items])} FROM {joined} WHERE ({self.where})"
+
+    def changes(self, sql: Dialect, log: str, named: Naming) -> str:
+        """A query for `change` and the view's `names`, from the log's rows."""
+        rows = f"{log} WHERE change < {Change.REBUILD.value}"
+        if not self.joins:
+            # SQLite can be set to give the columns of * other names.
+            return f"SELECT {', '.join(['change', *self.names])} FROM {rows}"
+        return self.over(sql, self.joined(sql, rows, named, logged=True), f"{CHANGE} AS change")
 
     def in_each_set(self, rows: str, others: Sequence[str] = ()) -> str:
         """A relation of the `state_names` and `others`, with each row once for each set."""

@@ -24,11 +24,14 @@ class Capture(Protocol):
         """Drop everything that `install` made."""
         self.remove(view)
 
-    def log_columns(self, view: Projection) -> dict[str, str]:
-        """The type of each of the view's names in the log."""
+    def create_log(self, view: Projection) -> None:
+        """It has the view's names. With joins it has the source's columns, which a fold joins."""
 
     def source_rows(self, view: Projection) -> str:
         """A relation of the source's rows that pass the filter, with its names as columns."""
+
+    def changed_rows(self, view: Projection) -> str:
+        """The same for the rows in the log, after the column `change`."""
 
     def gated_rows(self, view: Projection, gate: str) -> str:
         """The same for a stored view. The source is not scanned if the query `gate` has no row."""
@@ -45,8 +48,8 @@ class Capture(Protocol):
     def state_query(self, view: Projection) -> str:
         """The same for a stored view: a query whose one value is `_rs_state`."""
 
-    def renamed_source(self, view: Projection) -> Name | None:
-        """The table that now has the triggers, if another client renamed it."""
+    def renamed(self, view: Projection, table: Name) -> Name | None:
+        """The table that now has this one's triggers, if another client renamed it."""
         return None
 
     def first_reader(self, view: Projection) -> Session | None:
@@ -90,6 +93,10 @@ class Inspector(Protocol):
 
     def unrepeatable(self, expression: str, source: str) -> str | None:
         """Why the value could differ between times or sessions."""
+
+    def is_built_in(self, table_function: str) -> bool:
+        """Whether no macro of the user's has taken the name."""
+        return True
 
     def reading_of(self, expression: str, source: str) -> object:
         """Equal for two expressions that differ only in needless brackets. None if unreadable."""

@@ -50,8 +50,8 @@ class Schema(Protocol):
     def place(self, parts: Sequence[str]) -> Name:
         """Where CREATE would put an object of this name."""
 
-    def settings_bearing_on(self, expressions: Sequence[str], source: Name) -> dict[str, str]:
-        """The session's settings that could change the values of these, over a table's rows."""
+    def settings_bearing_on(self, expressions: Sequence[str], source: str) -> dict[str, str]:
+        """The session's settings that could change the values of these, over a relation."""
 
     def tables_named(self, name: str) -> list[Name]:
         """The tables of this name in the default schema of each database."""

@@ -12,6 +12,7 @@ _FORMS = {
     ("create", STREAM): "CREATE [OR REPLACE] STREAM [IF NOT EXISTS] name (column type, ...)",
     ("drop", VIEW): "DROP MATERIALIZED VIEW [IF EXISTS] name",
     ("drop", STREAM): "DROP STREAM [IF EXISTS] name [CASCADE]",
+    ("alter", VIEW): "ALTER MATERIALIZED VIEW [IF EXISTS] name RENAME TO new_name",
     ("refresh", VIEW): "REFRESH MATERIALIZED VIEW name",
 }
 
@@ -23,7 +24,7 @@ class Command:
     name: tuple[str, ...]
     replace: bool
     conditional: bool  # IF [NOT] EXISTS
-    body: Lexemes  # the query, the columns, or CASCADE
+    body: Lexemes  # the query, the columns, the new name, or CASCADE
 
 
 def is_command(statement: Statement) -> bool:
@@ -48,7 +49,10 @@ def parse_command(statement: Statement) -> Command:
     conditional = keys_at(lexemes, position, *condition)
     name, end = dotted(lexemes, position + conditional * len(condition))
     rest, replace = lexemes[end:], keys_at(lexemes, 1, "or")
-    if verb != "create":
+    if verb == "alter":
+        renames = keys_at(rest, 0, "rename", "to") and len(rest) == 3
+        well_formed, rest = renames and rest[2].is_identifier and bool(rest[2].value), rest[2:]
+    elif verb != "create":
         well_formed = not rest or (
             verb == "drop" and text_of(rest).lower() in ("cascade", "restrict")
         )

@@ -38,15 +38,19 @@ def insert(
     ):
         # This session is busy with the query, so another one keeps the sketches.
         side = engine.side()
-        return side.transactions.run(lambda: _flow(engine, side, stream, flow))
+        if outcome := side.transactions.run(lambda: _flow(engine, side, stream, flow)):
+            return outcome
     stage = partial(_stage, engine, stream, statement, parameter_sets)
     return engine.transactions.run(stage, user_write=True)
 
 
-def _flow(reader: Engine, side: Engine, stream: Stream, flow: Flow) -> Outcome:
+def _flow(reader: Engine, side: Engine, stream: Stream, flow: Flow) -> Outcome | None:
+    """None, with no row read, if a join makes one query unable to serve every view."""
     targets = {view: Groups(side, view, look_up=True) for view in locked_views(side, stream)}
+    if any(view.joins for view in targets):
+        return None
     for view, groups in targets.items():
-        if not view.groups:
+        if not view.state_names:
             groups.load()
     try:
         return Outcome(_add_rows(reader, stream, targets, flow))
@@ -78,15 +82,18 @@ def _stage(
     with engine.streams.staging(stream.shape, stream.columns_sql) as table:
         with naming(stream.name.name, table, engine.session.Error):
             engine.session.write(statement.replacing(name, table).text, parameter_sets)
-        rows = Flow(table, {}, [])
-        count = 0 if views else _add_rows(engine, stream, {}, rows)
+        count = 0
+        if all(view.joins for view in views):
+            count = _add_rows(engine, stream, {}, Flow(table, {}, []))
         for view in views:
-            groups = Groups(engine, view)
-            pairs = zip(view.groups, view.group_names, strict=True)
-            named = ", ".join(f"{expression} AS {label}" for expression, label in pairs)
+            groups, rows = (
+                Groups(engine, view),
+                view.joined(engine.sql, table, engine.sql.qualified),
+            )
             with blaming(view, engine.session.Error):
-                groups.load_named_in(f"(SELECT {named} FROM {table} WHERE {view.where})")
-                count = _add_rows(engine, stream, {view: groups}, rows)
+                groups.load_named_in(f"({view.over(engine.sql, rows)})")
+                added = _add_rows(engine, stream, {view: groups}, Flow(rows, {}, []))
+            count = count if view.joins else added
         engine.transactions.count_as_written(count)
     return Outcome(count)
 

@@ -16,7 +16,7 @@ def redefine(
     engine: Engine, statement: Statement, write: Write, table: Name, parameters: Parameters
 ) -> None:
     catalog = Catalog.read(engine, table.database)
-    views, rest = catalog.views_on(table), statement.lexemes[write.name_end :]
+    views, rest = catalog.views_reading(table), statement.lexemes[write.name_end :]
     with engine.transactions.conflicts_as_busy(table.name):
         for view in views:
             lock(engine, view)
@@ -32,15 +32,17 @@ def redefine(
         for view in views:
             repair(engine, view, Change.REBUILD)
     else:
-        _alter(engine, statement, rest, views)
+        _alter(engine, statement, rest, table, views)
     relist(engine, table.database)
 
 
-def _alter(engine: Engine, statement: Statement, action: Lexemes, views: list[View]) -> None:
+def _alter(
+    engine: Engine, statement: Statement, action: Lexemes, table: Name, views: list[View]
+) -> None:
     for view in views:
-        if (column := _altered_column(action)) in view.definition.columns:
+        if (column := _altered_column(action)) in view.columns_of(table):
             raise StatementError(
-                f"The view {view.name.name} reads the column {column} of {view.source.name}. "
+                f"The view {view.name.name} reads the column {column} of {table.name}. "
                 "Drop the view, alter the table, and create the view again."
             )
     renamed = action[-1].value if keys_at(action, 0, "rename", "to") else None
@@ -51,7 +53,7 @@ def _alter(engine: Engine, statement: Statement, action: Lexemes, views: list[Vi
         engine.capture.remove(view)
     engine.session.rows(statement.text)
     for view, was_intact in zip(views, intact, strict=True):
-        current = moved(view, view.source.beside(renamed)) if renamed else view
+        current = moved(view, table, renamed) if renamed else view
         if was_intact and keeps_rows:
             reattach(engine, current)
         else:

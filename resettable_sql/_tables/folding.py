@@ -37,40 +37,50 @@ def fold(engine: Engine, view: View, in_user_transaction: bool, refresh: bool = 
     [(size, gravest)] = engine.session.rows(f"SELECT count(*), max(change) FROM {log} WHERE {due}")
     if not size and not refresh:
         return
-    # SQLite can be set to give the columns of * other names.
-    listed = ", ".join(["change", *view.names])
-    changes = f"(SELECT {listed} FROM {log} WHERE change < {Change.REBUILD.value})"
+    changes = engine.capture.changed_rows(view)
     if in_user_transaction:
         # DuckDB has no savepoints. With this in the log, it is safe to stop at any point.
         request_rebuild(engine, view, Change.REBUILD)
     if refresh or gravest >= Change.REBUILD:
         rebuild(engine, view)
-    elif gravest > Change.INSERTED and size > MAX_NETTED_ROWS:
-        rebuild(engine, view, changes[1:-1])
+    elif gravest > Change.INSERTED and _netted_rows(engine, view, changes, size) > MAX_NETTED_ROWS:
+        # Totals take every row in any case.
+        named = f"SELECT {', '.join(['change', *view.group_names])} FROM {changes}"
+        rebuild(engine, view, None if view.sets else named)
     else:
         _apply(engine, view, changes, has_removals=gravest > Change.INSERTED)
     engine.session.rows(f"DELETE FROM {log} WHERE {due}")
+
+
+def _netted_rows(engine: Engine, view: View, changes: str, logged: int) -> int:
+    if view.joins and logged <= MAX_NETTED_ROWS:
+        [(logged,)] = engine.session.rows(f"SELECT count(*) FROM {changes}")
+    return logged * max(len(view.sets), 1)
 
 
 def rebuild(
     engine: Engine, view: View, chosen: str | None = None, reader: Session | None = None
 ) -> None:
     """Build every group from the table, or at least those that the query `chosen` names."""
-    names = view.group_names
+    names, rows = view.state_names, engine.capture.source_rows(view)
     where = engine.sql.among("s", names, chosen) if chosen and names else "1 = 1"
     groups = Groups(engine, view)
     groups.load(where)
     groups.clear()
-    rows = f"{engine.capture.source_rows(view)} AS s WHERE {where}"
-    _add_rows(reader or engine.session, view, groups, rows)
+    if chosen:
+        rows = view.in_each_set(rows, view.measured_names)
+    _add_rows(reader or engine.session, view, groups, f"{rows} AS s WHERE {where}", bool(chosen))
     groups.save()
 
 
-def _add_rows(reader: Session, view: View, groups: Groups, rows: str) -> None:
-    query = f"SELECT {', '.join(view.names)} FROM {rows}"
+def _add_rows(
+    reader: Session, view: View, groups: Groups, rows: str, in_sets: bool = False
+) -> None:
+    names = [*view.state_names, *view.measured_names] if in_sets else view.names
+    query = f"SELECT {', '.join(names)} FROM {rows}"
     with closing(reader.chunks(query, len(view.weighings))) as chunks:
         for chunk in with_progress(chunks, view.name.name):
-            groups.add(chunk)
+            groups.add(chunk, in_sets)
 
 
 def _apply(engine: Engine, view: View, changes: str, has_removals: bool) -> None:
@@ -83,10 +93,12 @@ def _apply(engine: Engine, view: View, changes: str, has_removals: bool) -> None
         _add_rows(engine.session, view, groups, changes)
     groups.save()
     # Only the table can tell whether an empty group still has rows, such as ones with a NULL key.
-    due = groups.known_empty() if has_removals and view.groups else np.zeros_like(groups.changed)
+    due = (
+        groups.known_empty() if has_removals and view.state_names else np.zeros_like(groups.changed)
+    )
     for bank in groups.banks:
         due[[group for group, _, sampler in bank.opened() if _thin(sampler)]] = True
-    names = ", ".join(["id", *view.group_names])
+    names = ", ".join(["id", *view.state_names])
     for some in batched(groups.ids[due].tolist(), 20_000):
         rebuild(
             engine,
@@ -106,26 +118,40 @@ def _apply_netted(engine: Engine, view: View, groups: Groups, sketch: int, chang
     Removed weights are never subtracted from added ones. That could cancel to nothing, and a log
     may report removals that did not happen.
     """
-    members = view.key_names(sketch)
-    identity = ", ".join(view.group_names + members)
+    members, sql = view.key_names(sketch), engine.sql
+    identity, names = ", ".join(view.group_names + members), view.state_names + members
     weight = f"coalesce(w{sketch} + 0.0, 0)" if view.weights[sketch] else "1"
+    if view.joins and view.definition.measures[sketch].weight:
+        _check_weights(engine, view, sketch, changes)
     revised = f"SELECT {identity} FROM {changes} WHERE change > {Change.INSERTED.value}"
-    query = f"""
-        SELECT {identity}, sum(total), sum(gain), max(change) FROM (
-            SELECT {identity}, 0 AS total, change,
-                CASE WHEN change = {Change.REMOVED.value} THEN 0 ELSE {weight} END AS gain
-            FROM {changes}
-            UNION ALL
-            SELECT {identity}, {weight}, NULL, 0 FROM {engine.capture.source_rows(view)} AS s
-            WHERE {engine.sql.among("s", members, revised)}
-        ) GROUP BY {engine.sql.grouping(view.group_names + members)} HAVING max(change) IS NOT NULL
-    """
+    rows = f"""(
+        SELECT {identity}, 0 AS total, change,
+            CASE WHEN change = {Change.REMOVED.value} THEN 0 ELSE {weight} END AS gain
+        FROM {changes}
+        UNION ALL
+        SELECT {identity}, {weight}, NULL, 0 FROM {engine.capture.source_rows(view)} AS s
+        WHERE {sql.among("s", members, revised)}
+    )"""
+    query = (
+        f"SELECT {', '.join(names)}, sum(total), sum(gain), max(change) "
+        f"FROM {view.in_each_set(rows, [*members, 'total', 'change', 'gain'])} "
+        f"GROUP BY {sql.grouping(names)} HAVING max(change) IS NOT NULL"
+    )
     if view.definition.measures[sketch].seed is not None:
-        query += f" ORDER BY {', '.join(f'{name} ASC' for name in view.group_names + members)}"
+        query += f" ORDER BY {', '.join(f'{name} ASC' for name in names)}"
     for chunk in list(engine.session.chunks(query, 3)):
         for group, (*keys, totals, gains, gravest) in groups.split(chunk):
             numbers = map(weight_values, (totals, gains, gravest))
             _move(groups.banks[sketch].sampler(group), key_of(keys), *numbers)
+
+
+def _check_weights(engine: Engine, view: View, sketch: int, changes: str) -> None:
+    """Behind a join no trigger has done that, and a sum would hide a bad one."""
+    listed = ", ".join([*view.key_names(sketch), f"w{sketch}"])
+    query = f"SELECT {listed} FROM {changes} WHERE change < {Change.REMOVED.value}"
+    statistic = view.definition.measures[sketch].empty_sampler().statistic
+    for *keys, weights in list(engine.session.chunks(query, 1)):
+        Rows.checked(statistic, key_of(keys), weights)
 
 
 def _move(sampler: Sampler, keys: Column, totals: Floats, gains: Floats, gravest: Floats) -> None:

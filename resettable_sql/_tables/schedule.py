@@ -6,12 +6,13 @@ A view can always answer from its table, so a fold that is put off makes no answ
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 
 from .._engines.engine import Engine
 from .._engines.model import Change, State
 from .._views.catalog import Catalog, catalog_table
 from .._views.definition import View
-from ..errors import Error
+from ..errors import Error, InputError
 from .folding import fold, logged_rows
 from .tracking import repair
 
@@ -105,7 +106,24 @@ def _catch_up(engine: Engine, view: View, in_user_transaction: bool, wait: bool 
         view = repaired
     if state != State.CURRENT:
         # After a repair this is a new transaction, which sees every row the triggers did not.
-        engine.transactions.run(lambda: fold(engine, view, in_user_transaction), wait=wait)
+        def run(refresh: bool) -> None:
+            work = partial(fold, engine, view, in_user_transaction, refresh)
+            engine.transactions.run(work, wait=wait)
+
+        if in_user_transaction:
+            run(False)
+        else:
+            _fold_or_rebuild(engine, view, run)
+
+
+def _fold_or_rebuild(engine: Engine, view: View, run: Callable[[bool], None]) -> None:
+    """Behind a join the log may hold a row that fails, and that the table has since lost."""
+    try:
+        run(False)
+    except (InputError, engine.session.Error):
+        if not view.joins:
+            raise
+        run(True)
 
 
 def _state(engine: Engine, view: View, carefully: bool = False) -> State:
@@ -130,6 +148,11 @@ def _fold_for_read(engine: Engine, view: View) -> None:
     transactions, state = engine.transactions, _state(engine, view)
     if state == State.CURRENT:
         return
+
+    def run(refresh: bool) -> None:
+        with transactions.atomic(asked=True):
+            fold(engine, view, False, refresh)
+
     with suppress(Error, engine.session.Error), transactions.short_timeout():
         transactions.began = transactions.is_open()
         if transactions.began:
@@ -138,7 +161,6 @@ def _fold_for_read(engine: Engine, view: View) -> None:
                 with transactions.recoverable():
                     fold(engine, view, in_user_transaction=True)
         elif state == State.PENDING:
-            with transactions.atomic(asked=True):
-                fold(engine, view, in_user_transaction=False)
+            _fold_or_rebuild(engine, view, run)
         else:
             _catch_up(engine, view, in_user_transaction=False, wait=False)

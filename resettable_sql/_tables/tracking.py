@@ -4,10 +4,11 @@ from dataclasses import replace
 
 from .._engines.engine import Engine
 from .._engines.model import Change, Name
-from .._views.analysis import recheck
 from .._views.catalog import lock, record
+from .._views.checks import recheck
 from .._views.definition import View
 from .._views.objects import create_state, publish, relist
+from ..errors import StatementError
 from .folding import fold, rebuild, request_rebuild
 
 
@@ -21,19 +22,23 @@ def start(engine: Engine, view: View) -> None:
 
 
 def _track(engine: Engine, view: View) -> None:
-    columns = ", ".join(f"{n} {t}" for n, t in engine.capture.log_columns(view).items())
-    log = engine.sql.qualified(view.log)
-    engine.session.rows(f"CREATE TABLE {log} (change TINYINT, {columns})")
+    engine.capture.create_log(view)
     engine.capture.install(view)
 
 
-def moved(view: View, source: Name) -> View:
-    return View(view.id, view.name, replace(view.definition, source_name=source.name))
+def moved(view: View, table: Name, name: str) -> View:
+    """The view, after one of its tables was renamed."""
+    definition, joins = view.definition, list(view.joins)
+    for place, lookup in view.lookups.items():
+        if lookup.same_as(table):
+            joins[place] = replace(joins[place], table=[lookup.schema, name])
+    source = name if view.source.same_as(table) else definition.source_name
+    return View(view.id, view.name, replace(definition, source_name=source, joins=joins))
 
 
 def reattach(engine: Engine, view: View) -> None:
     """Put the triggers back on a table whose rows have not changed since they were removed."""
-    recheck(engine, view.name, view.definition)
+    recheck(engine, view)
     record(engine, view)
     engine.capture.install(view)
     publish(engine, view)
@@ -42,9 +47,12 @@ def reattach(engine: Engine, view: View) -> None:
 def repair(engine: Engine, view: View, change: Change) -> View:
     """Track the table as it now is, and ask for a rebuild."""
     lock(engine, view)
-    if not engine.schema.locate(view.source.parts):
-        view = moved(view, engine.capture.renamed_source(view) or view.source)
-    repaired = View(view.id, view.name, recheck(engine, view.name, view.definition))
+    if not view.on_table:
+        return _keep_up(engine, view)
+    for table in dict.fromkeys(view.tables):
+        if not engine.schema.locate(table.parts) and (found := engine.capture.renamed(view, table)):
+            view = moved(view, table, found.name)
+    repaired = View(view.id, view.name, recheck(engine, view))
     engine.capture.check_rows(repaired)
     engine.capture.remove(view)
     engine.drop("TABLE", view.log)
@@ -56,6 +64,17 @@ def repair(engine: Engine, view: View, change: Change) -> View:
     publish(engine, repaired)
     relist(engine, view.name.database)
     return repaired
+
+
+def _keep_up(engine: Engine, view: View) -> View:
+    """A stream's view joins rows as they arrive, so a changed lookup only has to fit it."""
+    if View(view.id, view.name, recheck(engine, view)).group_types != view.group_types:
+        raise StatementError(
+            f"This would change the type of a group that the view {view.name.name} has stored. "
+            "Cast the column to the type that it has now."
+        )
+    record(engine, view)
+    return view
 
 
 def refresh(engine: Engine, view: View) -> None:

@@ -2,134 +2,105 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from .._engines.engine import Engine
-from .._engines.model import ROW_IDS, Name
+from .._engines.model import Name
 from .._functions import AGGREGATES, aggregate_name, new_sampler
 from .._sql import lexer
 from .._sql.conditions import unwrapped
+from .._sql.grouping import grouping_sets
 from .._sql.lexer import Lexeme, Lexemes, fold_case, keys_at, text_of
 from .._sql.selects import clauses
-from ..errors import StatementError
 from .catalog import Catalog
-from .definition import ALL_ROWS, Definition, Grouping, Measure, Output
+from .checks import Checks
+from .definition import ALL_ROWS, SET_ALIAS, Definition, Grouping, Measure, Output, View
+from .refusals import refusal
+from .remedies import Clauses, needs_remedy, remedy
+from .scope import Scope
+from .subexpressions import Spelling, spelling, substituted
 
+MAX_SETS = 64
 _KINDS = {aggregate_name(kind): kind for kind in AGGREGATES}
 _ON_READING = "Apply it when you read the view"
+_WINDOWS = "use GROUP BY, and for a rolling window a join to a calendar table"
+_COUNTED = (
+    "it keeps sketches alone. A sum sketch is exact up to its capacity of keys, takes no negative "
+    "weight, and skips rows whose key is NULL"
+)
 
 
 def analyse(engine: Engine, catalog: Catalog, name: Name, query: Lexemes) -> Definition:
-    return _Analysis(engine, name).definition(catalog, query)
-
-
-def recheck(engine: Engine, name: Name, definition: Definition) -> Definition:
-    """The definition against its table as it is now, which may have new column types."""
-    analysis = _Analysis(engine, name)
-    analysis.read_from(Name(name.database, definition.source_schema, definition.source_name))
-    return analysis.checked(definition)
+    parts = clauses(lexer.requoted(query, engine.sql.quote))
+    for keyword, lexemes in parts.items():
+        if keyword not in ("select", "from", "where", "group by", "having"):
+            advice = _ON_READING if keyword in ("order by", "limit") else "a view is one SELECT"
+            raise refusal(name, f"{keyword.upper()} {text_of(lexemes)}".strip()[:80], advice)
+        if not lexemes:
+            raise refusal(name, f"an empty {keyword.upper()}", "complete it")
+    if "select" not in parts or "from" not in parts:
+        raise refusal(name, "this query", "write SELECT robust_card_sketch(key) FROM table")
+    return _Analysis(engine, name, Scope(engine, catalog, name, parts["from"])).definition(parts)
 
 
 class _Analysis:
-    def __init__(self, engine: Engine, name: Name) -> None:
-        self._engine, self._schema, self._name = engine, engine.schema, name
-        self._source = ""
-        self._columns: dict[str, str] = {}
+    def __init__(self, engine: Engine, name: Name, scope: Scope) -> None:
+        self._engine, self._schema, self._name, self._scope = engine, engine.schema, name, scope
+        self._source, self._refusal = scope.relation, partial(refusal, name)
+        self._checks = Checks(engine, name, scope.relation)
         self._measures: list[Measure] = []
+        self._groups: dict[Spelling, Grouping] = {}
 
-    def _refusal(self, part: str, reason: str) -> StatementError:
-        return StatementError(f"The view {self._name.name} cannot maintain {part}: {reason}.")
-
-    def read_from(self, table: Name) -> None:
-        self._source = self._engine.sql.qualified(table)
-        if problem := self._schema.bind_error(f"SELECT * FROM {self._source}"):
-            raise self._refusal(f"FROM {table.name}", problem)
-        described = self._schema.describe(f"SELECT * FROM {self._source}")
-        self._columns = {fold_case(column): column for column, _ in described}
-
-    def definition(self, catalog: Catalog, query: Lexemes) -> Definition:
-        parts = clauses(lexer.requoted(query, self._engine.sql.quote))
-        for keyword, lexemes in parts.items():
-            if keyword not in ("select", "from", "where", "group by"):
-                remedy = _ON_READING if keyword in ("having", "order by", "limit") else ""
-                found = f"{keyword.upper()} {text_of(lexemes)}".strip()
-                raise self._refusal(f"{found:.80}", remedy or "a view is one SELECT on one table")
-            if not lexemes:
-                raise self._refusal(f"an empty {keyword.upper()}", "complete it")
-        if "select" not in parts or "from" not in parts:
-            raise self._refusal("this query", "write SELECT robust_card_sketch(key) FROM table")
-        source, qualifiers = self._from_clause(catalog, parts.pop("from"))
-        stream = catalog.stream_at(source)
-        self.read_from(table := stream.shape if stream else source)
-        parts = {word: self._unqualified(lexemes, qualifiers) for word, lexemes in parts.items()}
+    def definition(self, parts: Clauses) -> Definition:
+        scope = self._scope
         if keys_at(parts["select"], 0, "distinct"):
             raise self._refusal("SELECT DISTINCT", _ON_READING)
+        self._refuse_counts(parts)
         items = [self._item(lexemes) for lexemes in lexer.split(parts["select"])]
         if not self._measures:
             raise self._refusal("a query without a sketch", "add robust_card_sketch(key)")
-        groups = self._groups(parts.get("group by", []), items)
-        outputs = [self._output(item, groups) for item in items]
-        where = text_of(parts.get("where", [])) or ALL_ROWS
-        stream_id = stream.id if stream else None
-        draft = Definition(*source[1:], stream_id, where, groups, self._measures, outputs, [])
-        self._check_outputs(draft)
-        final = _with_expressions(self.checked(draft), self._engine.inspector.guarded)
-        settings = self._schema.settings_bearing_on(final.expressions, table)
+        sets = self._sets(parts.get("group by", []), items)
+        for group in self._groups.values():
+            self._checks.check(group.expression, "the group")
+        outputs = [self._output(item, sets) for item in items]
+        self._check_outputs(items, outputs)
+        where = text_of(self._flat(parts.get("where", []))) or ALL_ROWS
+        stream_id, groups = scope.stream.id if scope.stream else None, list(self._groups.values())
+        draft = Definition(*scope.source[1:], stream_id, where, groups, self._measures, outputs, [])
+        texts = [*draft.expressions, *scope.join_expressions]
+        read = {t.folded for text in texts for t in self._scan(text) if t.is_identifier}
+        draft = replace(
+            draft,
+            columns=sorted(read & scope.source_columns),
+            sets=sets if len(sets) > 1 else [],
+            joins=scope.joins(read),
+            alias=scope.alias,
+        )
+        self._checks.check_columns(View("", self._name, draft))
+        final = _with_expressions(self._checks.checked(draft), self._engine.inspector.guarded)
+        settings = self._schema.settings_bearing_on(final.expressions, self._source)
         return replace(final, settings=settings)
 
-    def _from_clause(self, catalog: Catalog, lexemes: Lexemes) -> tuple[Name, list[list[str]]]:
-        """The source, and the ways in which a column may be qualified."""
-        parts, end = lexer.dotted(lexemes, 0)
-        alias = lexemes[end + keys_at(lexemes, end, "as") :]
-        shown = f"FROM {text_of(lexemes):.80}"
-        if not parts or len(alias) > 1 or not all(lexeme.is_identifier for lexeme in alias):
-            joined = any(lexeme.key in ("join", ",") for _, lexeme in lexer.outermost(lexemes))
-            what = "a join" if joined else "anything else"
-            raise self._refusal(shown, f"a view reads one table or stream, not {what}")
-        located = self._schema.locate(parts)
-        if located is None:
-            raise self._refusal(shown, "there is no such table or stream. Create it first")
-        source = located.name
-        if located.kind != "table" and not catalog.stream_at(source):
-            raise self._refusal(shown, f"it is a {located.kind}. Use a stored table or a stream")
-        if source.database != self._name.database:
-            raise self._refusal(
-                shown,
-                f"it is in another database. Name the view {source.database}.{self._name.name}",
-            )
-        full = [fold_case(part) for part in source if part]
-        qualifiers = [full, full[-2:], [full[0], full[-1]], full[-1:]]
-        return source, [[alias[0].folded]] if alias else qualifiers
+    def _refuse_counts(self, parts: Clauses) -> None:
+        if not (found := needs_remedy(parts)):
+            return
+        sql, name = self._engine.sql, self._name
+        is_here = self._schema.place([name.name]) == name
+        view = sql.quote(name.name) if is_here else sql.qualified(name)
+        statements = remedy(view, parts, sql.name, self._alias_of)
+        reason = "a group can leave and return, so filter on reading"
+        reason = _COUNTED if needs_remedy({"select": parts["select"]}) else reason
+        raise self._refusal(f"{text_of(found):.80}", f"{reason}. Run:\n{statements};\n", end="")
 
-    def _unqualified(self, lexemes: Lexemes, qualifiers: list[list[str]]) -> list[Lexeme]:
-        kept: list[Lexeme] = []
-        position = 0
-        while position < len(lexemes):
-            if lexemes[position].is_identifier and not (kept and kept[-1].key == "."):
-                chain = list(map(fold_case, lexer.dotted(lexemes, position)[0]))
-                for qualifier in qualifiers:
-                    size = len(qualifier)
-                    if chain[:size] == qualifier and self._columns.keys() & chain[size : size + 1]:
-                        position += 2 * size
-                        self._check_unshadowed(lexemes, lexemes[position])
-                        break
-                else:
-                    kept.append(lexemes[position])
-                    position += 1
-                    continue
-                # Quoted, since after a dot even a keyword was a name.
-                column = lexemes[position]
-                kept.append(Lexeme("name", self._engine.sql.quote(column.value), column.start, ""))
-            else:
-                kept.append(lexemes[position])
-            position += 1
-        return kept
+    def _alias_of(self, item: Lexemes) -> str:
+        """A guess that needs no binding, for a remedy."""
+        ends_in_name = len(item) > 1 and item[-1].is_identifier and item[-1].key != "end"
+        return item[-1].text if ends_in_name and item[-2].key in ("as", ")") else ""
 
-    def _check_unshadowed(self, lexemes: Lexemes, column: Lexeme) -> None:
-        for position, lexeme in enumerate(lexemes):
-            if lexeme.key in ("lambda", "for"):
-                rest = lexemes[position + 1 :]
-                if column.folded in {t.folded for t in rest[: lexer.find(rest, ":", "in")]}:
-                    raise self._refusal(column.text, "a lambda has its name. Rename the parameter")
+    def _flat(self, lexemes: Lexemes) -> list[Lexeme]:
+        if problem := self._scope.ambiguity(lexemes):
+            raise self._refusal(f"{text_of(lexemes):.80}", problem)
+        return self._scope.flat(lexemes)
 
     def _item(self, lexemes: Lexemes) -> Output:
         if not lexemes or any(
@@ -143,11 +114,14 @@ class _Analysis:
             name, calls = lexemes[0].value, calls[2:]
         elif len(calls) > 2 and calls[-2].key == "as":
             name, calls = calls[-1].value, calls[:-2]
-        elif self._ends_in_alias(calls):
+        elif self._ends_in_alias(self._scope.flat(calls)):
             name, calls = calls[-1].value, calls[:-1]
-        sketches = range(first, len(self._measures))
+        if problem := self._scope.ambiguity(_without_aggregates(calls)):
+            raise self._refusal(f"{text_of(lexemes):.80}", problem)
+        calls, sketches = self._scope.flat(calls), range(first, len(self._measures))
         if name is None:
-            name = called if sketches else self._column_named(calls) or text_of(calls)
+            column = self._column_named(calls)
+            name = called if sketches else self._scope.heading(column) if column else text_of(calls)
         for number, index in enumerate(sketches, 1):
             label = name if len(sketches) == 1 else f"{name}_{number}"
             self._measures[index] = replace(self._measures[index], label=label)
@@ -158,42 +132,45 @@ class _Analysis:
         if len(lexemes) < 2 or not lexemes[-1].is_identifier or lexemes[-2].key in (".", "::"):
             return False
         sketches = ", ".join(f"NULL AS _rs_s{i}" for i in range(len(self._measures) + 1))
-        query = f"SELECT {text_of(lexemes)} FROM {self._source}, (SELECT {sketches})"
+        item = text_of(_without_aggregates(lexemes))
+        query = f"SELECT {item} FROM {self._source}, (SELECT {sketches})"
         if self._schema.bind_error(query):
             return lexemes[-2].key == ")"
         return self._schema.describe(query)[0][0] == lexemes[-1].value
 
     def _column_named(self, lexemes: Lexemes) -> str | None:
-        lexemes = unwrapped(lexemes)
-        single = len(lexemes) == 1 and lexemes[0].is_identifier
-        return self._columns.get(lexemes[0].folded) if single else None
+        return self._scope.column_named(unwrapped(lexemes))
 
     def _calls(self, lexemes: Lexemes) -> Iterator[Lexeme]:
         """The lexemes, with each sketch recorded as a measure and replaced by its column."""
         position = 0
         while position < len(lexemes):
-            lexeme = lexemes[position]
-            if lexeme.folded in _KINDS and keys_at(lexemes, position + 1, "("):
-                end = lexer.closing(lexemes, position + 1) + 1
-                call = lexemes[position:end]
-                if keys_at(lexemes, end, "filter", "(") or keys_at(lexemes, end, "over"):
-                    raise self._refusal(
-                        f"{text_of(call)} {lexemes[end].text}",
-                        "use WHERE, GROUP BY, or CASE WHEN condition THEN key END as the key",
-                    )
-                yield lexer.replaced(call, f"_rs_s{len(self._measures)}")
-                self._measures.append(self._measure(_KINDS[lexeme.folded], call))
-                position = end
-            else:
+            start, lexeme = position, lexemes[position]
+            position += 1
+            if lexeme.folded not in _KINDS or not keys_at(lexemes, position, "("):
                 yield lexeme
-                position += 1
+                continue
+            position = lexer.closing(lexemes, position) + 1
+            call = lexemes[start:position]
+            measure = self._measure(_KINDS[lexeme.folded], call)
+            if keys_at(lexemes, position, "filter", "("):
+                inside = lexemes[position + 2 : lexer.closing(lexemes, position + 1)]
+                position += len(inside) + 3
+                condition = self._flat(inside[keys_at(inside, 0, "where") :])
+                if not condition:
+                    raise self._refusal("an empty FILTER", "write FILTER (WHERE condition)")
+                measure = replace(measure, filter=text_of(condition))
+            if keys_at(lexemes, position, "over"):
+                raise self._refusal(f"{text_of(call)} OVER", _WINDOWS)
+            yield lexer.replaced(call, f"_rs_s{len(self._measures)}")
+            self._measures.append(measure)
 
     def _measure(self, kind: str, call: Lexemes) -> Measure:
         parameters, arguments = AGGREGATES[kind], lexer.split(call[2:-1])
         if len(arguments) - len(parameters) not in (0, 1) or not all(arguments):
             form = f"{aggregate_name(kind)}({', '.join(parameters)} [, options])"
             raise self._refusal(text_of(call), f"write {form}")
-        given = dict(zip((*parameters, "options"), arguments, strict=False))
+        given = dict(zip((*parameters, "options"), map(self._flat, arguments), strict=False))
         sampler = new_sampler(kind, *(self._constant(given.get(n)) for n in ("f", "options")))
         key = unwrapped(given["key"][1:] if keys_at(given["key"], 0, "row", "(") else given["key"])
         members = _flat_members(key)
@@ -211,102 +188,76 @@ class _Analysis:
             raise self._refusal(text_of(lexemes), "f and options must be constant text")
         return self._engine.session.rows(query)[0][0]
 
-    def _groups(self, clause: Lexemes, items: list[Output]) -> list[Grouping]:
-        plain = [item.expression for item in items if not item.holds_sketch]
+    def _sets(self, clause: Lexemes, items: list[Output]) -> list[list[int]]:
+        """The grouping sets, as positions among the groups, which this records."""
         if text_of(clause).lower() == "all":
-            expressions = plain
-        else:
-            listed = (lexer.split(unwrapped(part)) for part in lexer.split(clause))
-            expressions = [self._group(part, items) for parts in listed for part in parts]
-        groups: dict[tuple[str, ...], Grouping] = {}
-        for expression in expressions:
-            lexemes = self._scan(expression)
-            alias = self._column_named(lexemes) or f"_rs_g{len(groups)}"
-            groups.setdefault(_spelling(lexemes), Grouping(text_of(unwrapped(lexemes)), "", alias))
-        return list(groups.values())
+            plain = (self._scan(item.expression) for item in items if not item.holds_sketch)
+            return [[self._place(each) for each in plain if each == _without_aggregates(each)]]
+        sets = grouping_sets(clause, MAX_SETS)
+        if len(sets) > MAX_SETS:
+            reason = f"it has more than {MAX_SETS} grouping sets. List the ones that you read"
+            raise self._refusal(f"GROUP BY {text_of(clause):.80}", reason)
+        return [sorted({self._place(self._group(part, items)) for part in each}) for each in sets]
 
-    def _group(self, lexemes: Lexemes, items: list[Output]) -> str:
-        text = text_of(lexemes)
-        forms = ("rollup", "("), ("cube", "("), ("grouping",)
-        if any(keys_at(lexemes, 0, *form) for form in forms):
-            raise self._refusal(f"GROUP BY {text}", "create one view for each grouping")
-        named = None
+    def _place(self, lexemes: Lexemes) -> int:
+        alias = self._column_named(lexemes) or f"_rs_g{len(self._groups)}"
+        group = Grouping(text_of(unwrapped(lexemes)), "", alias)
+        self._groups.setdefault(spelling(lexemes), group)
+        return list(self._groups).index(spelling(lexemes))
+
+    def _group(self, lexemes: Lexemes, items: list[Output]) -> Lexemes:
+        text, named = text_of(lexemes), None
         if text.isdecimal():
             named = items[int(text) - 1 : int(text)] if len(text) < 6 else []
-        elif len(lexemes) == 1 and lexemes[0].is_identifier and not self._column_named(lexemes):
+        elif len(lexemes) == 1 and lexemes[0].is_identifier and not self._scope.has(lexemes):
             named = [item for item in items if fold_case(item.name) == lexemes[0].folded] or None
         if named is None:
-            return text
+            return self._scan(text_of(self._flat(lexemes)))
         if not named or named[0].holds_sketch:
             raise self._refusal(f"GROUP BY {text}", "name a select item that holds no sketch")
-        return named[0].expression
+        return self._scan(named[0].expression)
 
-    def _output(self, item: Output, groups: list[Grouping]) -> Output:
-        spelling = _spelling(self._scan(item.expression))
-        for group in groups:
-            if _spelling(self._scan(group.expression)) == spelling:
-                return replace(item, expression=self._engine.sql.quote(group.alias))
-        return item
+    def _output(self, item: Output, sets: list[list[int]]) -> Output:
+        """The item over the groups' aliases."""
+        lexemes, sql = list(self._scan(item.expression)), self._engine.sql
+        for start, end in reversed(list(_grouping_calls(lexemes))):
+            bits = self._grouping(lexemes[start:end], sets)
+            lexemes[start:end] = [lexer.replaced(lexemes[start:end], bits)]
+        aliases = {words: sql.quote(group.alias) for words, group in self._groups.items()}
+        # A column needs no other name, unless it is the whole item.
+        texts = {w: a for w, a in aliases.items() if len(w) > 1 or "_rs_g" in a}
+        source = f"{self._source}, (SELECT {', '.join(self._sketch_columns())})"
+        reading_of = partial(self._engine.inspector.reading_of, source=source)
+        whole = aliases.get(spelling(lexemes))
+        return replace(item, expression=whole or text_of(substituted(lexemes, texts, reading_of)))
 
-    def _check_outputs(self, draft: Definition) -> None:
-        for group in draft.groups:
-            self._check(group.expression, "the group")
-        columns = [f"{g.expression} AS {self._engine.sql.quote(g.alias)}" for g in draft.groups]
-        columns += [f"CAST(NULL AS BLOB) AS _rs_s{i}" for i in range(len(draft.measures))]
-        grouped = f"(SELECT {', '.join(columns)} FROM {self._source})"
-        names = [fold_case(output.name) for output in draft.outputs]
-        for output in draft.outputs:
-            part = output.name if output.holds_sketch else output.expression
+    def _grouping(self, call: Lexemes, sets: list[list[int]]) -> str:
+        """grouping(a, b) has a bit for each argument, which is 1 in the sets that leave it out."""
+        known, arguments = list(self._groups), list(map(spelling, lexer.split(call[2:-1])))
+        if not (0 < len(arguments) < 64 and set(arguments) <= set(known)):
+            raise self._refusal(text_of(call), "give it expressions that GROUP BY names")
+        bits = ("".join("01"[known.index(a) not in each] for a in arguments) for each in sets)
+        values = [int(each, 2) for each in bits]
+        cases = " ".join(f"WHEN {place} THEN {value}" for place, value in enumerate(values))
+        return f"CAST({f'CASE {SET_ALIAS} {cases} END' if len(sets) > 1 else 0} AS BIGINT)"
+
+    def _sketch_columns(self) -> list[str]:
+        sketches = (f"CAST(NULL AS BLOB) AS _rs_s{i}" for i in range(len(self._measures)))
+        return [*sketches, f"0 AS {SET_ALIAS}"]
+
+    def _check_outputs(self, items: list[Output], outputs: list[Output]) -> None:
+        quote = self._engine.sql.quote
+        columns = [f"{group.expression} AS {quote(group.alias)}" for group in self._groups.values()]
+        grouped = f"(SELECT {', '.join(columns + self._sketch_columns())} FROM {self._source})"
+        names = [fold_case(output.name) for output in outputs]
+        for item, output in zip(items, outputs, strict=True):
             if names.count(fold_case(output.name)) > 1:
                 raise self._refusal(f"two columns named {output.name}", "name each with AS")
             query = f"SELECT 1 FROM {grouped} WHERE ({output.expression}) IS NULL"
             if problem := self._schema.bind_error(query):
                 reason = "a select item may use only sketches and what GROUP BY names"
+                part = item.name if item.holds_sketch else item.expression
                 raise self._refusal(part, f"{reason} ({problem.splitlines()[0]})")
-
-    def checked(self, definition: Definition) -> Definition:
-        inspector, source = self._engine.inspector, self._source
-        read = self._check(definition.where, "the filter")
-        for measure in definition.measures:
-            for member in measure.keys:
-                read |= self._check(member, "the key", inspector.unfit_key)
-            if measure.weight:
-                read |= self._check(measure.weight, "the weight", inspector.unfit_weight)
-        groups = []
-        for group in definition.groups:
-            read |= self._check(group.expression, "the group", inspector.unfit_group)
-            [(_, sql_type)] = self._schema.describe(f"SELECT {group.expression} FROM {source}")
-            groups.append(replace(group, type=sql_type))
-        for expression in definition.expressions:
-            inspector.check_values(expression, self._source, definition.where)
-        return replace(definition, groups=groups, columns=sorted(read))
-
-    def _check(
-        self, expression: str, role: str, unfit: Callable[[str, str], str | None] | None = None
-    ) -> set[str]:
-        """Refuse an expression that triggers could not follow. Returns the columns it may read."""
-        lexemes = self._scan(expression)
-        names = {lexeme.folded for lexeme in lexemes if lexeme.is_identifier}
-        if expression == ALL_ROWS:
-            return set()
-        if any(lexer.opens_query(lexemes, position) for position in range(len(lexemes))):
-            reason: str | None = "it holds a subquery, and a view follows one table only"
-        elif names.intersection(ROW_IDS) - set(self._columns):
-            reason = "row ids can change without a write. Use a column"
-        elif any(
-            keys_at(lexemes, i, "columns", "(") or t.key == "#" for i, t in enumerate(lexemes)
-        ):
-            reason = "name each column"
-        else:
-            # WHERE admits no aggregate or window, and the alias stops a name meaning the whole row.
-            query = f"SELECT 1 FROM {self._source} AS _rs_source WHERE ({expression}) IS NULL"
-            reason = self._schema.bind_error(query)
-            reason = reason or self._engine.inspector.unrepeatable(expression, self._source)
-            if unfit and not reason:
-                reason = unfit(expression, self._source)
-        if reason:
-            raise self._refusal(f"{role} {expression:.200}", reason)
-        return names & set(self._columns)
 
     def _scan(self, expression: str) -> Lexemes:
         return list(lexer.scan(expression, self._engine.sql.name))
@@ -320,14 +271,34 @@ def _flat_members(key: Lexemes) -> list[str]:
     return [member for part in parts for member in _flat_members(part) or [""]]
 
 
+def _grouping_calls(lexemes: Lexemes) -> Iterator[tuple[int, int]]:
+    for position, lexeme in enumerate(lexemes):
+        if lexeme.key in ("grouping", "grouping_id") and keys_at(lexemes, position + 1, "("):
+            yield position, lexer.closing(lexemes, position + 1) + 1
+
+
+def _without_aggregates(lexemes: Lexemes) -> list[Lexeme]:
+    """A select item as the engine can bind it without GROUP BY."""
+    plain = [lexer.replaced([t], "NULL") if t.text.startswith(" _rs_s") else t for t in lexemes]
+    for start, _ in _grouping_calls(lexemes):
+        plain[start] = lexer.replaced([plain[start]], "printf('%s',")
+        plain[start + 1] = lexer.replaced([plain[start + 1]], "")
+    return plain
+
+
 def _with_expressions(definition: Definition, change: Callable[[str], str]) -> Definition:
     groups = [replace(group, expression=change(group.expression)) for group in definition.groups]
     measures = [
-        replace(m, keys=list(map(change, m.keys)), weight=m.weight and change(m.weight))
-        for m in definition.measures
+        replace(
+            measure,
+            keys=list(map(change, measure.keys)),
+            weight=measure.weight and change(measure.weight),
+            filter=measure.filter and change(measure.filter),
+        )
+        for measure in definition.measures
     ]
-    return replace(definition, where=change(definition.where), groups=groups, measures=measures)
-
-
-def _spelling(lexemes: Lexemes) -> tuple[str, ...]:
-    return tuple(lexeme.folded for lexeme in unwrapped(lexemes))
+    joins = [
+        replace(j, call=change(j.call), condition=change(j.condition)) for j in definition.joins
+    ]
+    where = change(definition.where)
+    return replace(definition, where=where, groups=groups, measures=measures, joins=joins)

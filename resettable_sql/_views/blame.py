@@ -30,6 +30,8 @@ def blame(error: Exception, views: Sequence[View], certain: bool) -> None:
 
 def blame_triggers(error: Exception, views: Sequence[View]) -> None:
     """A view's expressions run inside a write to its table. The engine's own words stay."""
-    computing = [f"{v.name.name} ({', '.join(v.computed)})" for v in views if v.computed]
+    computing = [
+        f"{v.name.name} ({', '.join(v.computed)})" for v in views if v.computed and not v.joins
+    ]
     if computing and type(error).__name__ in _ON_VALUES:
         error.add_note(f"A write also fails where one of these views does: {'; '.join(computing)}.")

@@ -63,6 +63,10 @@ class Catalog:
         """As their source or as a lookup."""
         return [view for view in self.views if any(map(table.same_as, view.tables))]
 
+    def views_tracking(self, table: Name) -> list[View]:
+        """Those that have triggers on it."""
+        return [view for view in self.views_reading(table) if view.on_table]
+
 
 def record(engine: Engine, entry: View | Stream) -> None:
     table = engine.sql.qualified(catalog_table(engine, entry.name.database))
@@ -76,11 +80,13 @@ def record(engine: Engine, entry: View | Stream) -> None:
     else:
         kind, text = "stream", json.dumps({"columns_sql": entry.columns_sql})
     values = {"id": entry.id, "format": _format(entry), "kind": kind, "text": text}
+    values |= entry.name._asdict()
     if engine.session.rows(f"SELECT 1 FROM {table} WHERE id = $id", values):
-        engine.session.rows(f"UPDATE {table} SET definition = $text WHERE id = $id", values)
+        changes = "definition = $text, name = $name"
+        engine.session.rows(f"UPDATE {table} SET {changes} WHERE id = $id", values)
     else:
         row = "$id, $format, $kind, $schema, $name, $text, NULL"
-        engine.session.rows(f"INSERT INTO {table} VALUES ({row})", values | entry.name._asdict())
+        engine.session.rows(f"INSERT INTO {table} VALUES ({row})", values)
         lock(engine, entry)
 
 

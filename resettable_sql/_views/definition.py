@@ -13,6 +13,8 @@ from .._sketch.statistics import Statistic
 from .._sql.lexer import find, fold_case, scan
 
 ALL_ROWS = "1 = 1"
+# What the select list calls the column that says which grouping set a group is in.
+SET_ALIAS = "_rs_set"
 # Left out when empty, so that an older release reads every view that needs none of them.
 _LATER_FIELDS = ("settings", "sets", "joins", "alias", "filter")
 
@@ -124,6 +126,12 @@ class View(Projection):
         self.columns = definition.columns
         self.definition, self.on_table = definition, definition.stream_id is None
         self.estimates, self.state = name.beside(f"{name.name}_estimates"), self.private("state")
+
+    @property
+    def shape(self) -> Name:
+        """A table with the source's columns."""
+        stream_id = self.definition.stream_id
+        return Stream(stream_id, self.source, "").shape if stream_id else self.source
 
     @cached_property
     def computed(self) -> list[str]:

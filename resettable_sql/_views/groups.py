@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pyarrow as pa
 
 from .._engines.engine import Engine
 from .._engines.model import Chunk
+from .._engines.projection import SET
 from .._sketch.arrays import Column, Indices, Mask, as_blobs, as_column
 from .._sketch.batch import Rows, weight_values
 from .._sketch.bulk.bank import Bank
@@ -14,6 +16,7 @@ from .._sketch.keys import tuples
 from .backlog import Backlog
 from .definition import View
 from .group_values import GroupValues
+from .rollup import Rollup
 
 FIGURES = ("estimate", "lower", "upper", "epsilon")
 _IDS_PER_QUERY = 1000
@@ -59,8 +62,10 @@ class Groups:
     def __init__(self, engine: Engine, view: View, look_up: bool = False) -> None:
         self._engine, self._view, self._look_up = engine, view, look_up
         self._table = engine.sql.qualified(view.state)
-        self._names = view.group_names
+        self._names = view.state_names
         self._values, self._backlog = GroupValues(), Backlog()
+        self._rollup = Rollup(view.sets, self._numbers)
+        self._rolls_up = False  # whether the backlog has the rollup's numbers
         empty = (measure.empty_sampler() for measure in view.definition.measures)
         self.banks = [Bank(sampler.statistic, sampler.options) for sampler in empty]
         self.ids: Indices = np.empty(0, np.int64)
@@ -82,9 +87,16 @@ class Groups:
             self._join_new(1 - len(self.ids))
 
     def load_named_in(self, relation: str) -> None:
+        """Load the groups that a relation of the view's `group_names` has rows for."""
         if not self._names:
             self.load()
-            return
+        elif self._view.sets:
+            named = f"SELECT DISTINCT {', '.join(self._view.group_names) or 1}"
+            self._load_listed(self._view.in_each_set(f"({named} FROM {relation})"))
+        else:
+            self._load_listed(relation)
+
+    def _load_listed(self, relation: str) -> None:
         equal = self._engine.sql.equal
         joined = " AND ".join(equal(f"s.{name}", f"r.{name}") for name in self._names)
         named = f"SELECT DISTINCT {', '.join(self._names)} FROM {relation}"
@@ -149,14 +161,14 @@ class Groups:
         return empty
 
     def split(self, chunk: Chunk) -> Iterator[tuple[int, Chunk]]:
-        """Each group in a chunk that starts with the group columns, and its other columns."""
+        """Each group in a chunk that starts with the `state_names`, and its other columns."""
         if not len(chunk[0]):
             return
         if not self._names:
             self._mark(self.all)
             yield 0, chunk
             return
-        numbers, columns = self._located(chunk)
+        numbers, columns = self._numbers(chunk[: len(self._names)]), chunk[len(self._names) :]
         order, starts = order_by_group(numbers, len(self.ids))
         self._mark(present := np.flatnonzero(np.diff(starts)))
         for group in present.tolist():
@@ -166,53 +178,82 @@ class Groups:
     def _mark(self, groups: Indices) -> None:
         self.changed[groups], self.dropped[groups] = True, False
 
-    def _located(self, chunk: Chunk) -> tuple[Indices, Chunk]:
-        """Each row's group, which joins if need be, and the columns after the groups."""
-        numbers = self._values.numbers(chunk[: len(self._names)], self._load_values)
+    def _numbers(self, columns: Chunk) -> Indices:
+        """Each row's group, which joins if need be."""
+        numbers = self._values.numbers(columns, self._load_values)
         self._join_new(int(numbers.max()) + 1 - len(self.ids))
-        return numbers, chunk[len(self._names) :]
+        return numbers
 
     def _load_values(self, values: Column) -> None:
         if self._look_up:
             with self._engine.session.uploaded(self._view.group_types, [values.flatten()]) as named:
-                self.load_named_in(named)
+                self._load_listed(named)
 
-    def add(self, chunk: Chunk) -> None:
-        """Add rows whose columns are those of the view's `names`, at the latest in `save`."""
+    def add(self, chunk: Chunk, in_sets: bool = False) -> None:
+        """Add rows whose columns are those of the view's `names`, at the latest in `save`.
+
+        Rows that are `in_sets` already start with the `state_names`.
+        """
         if not self._names:
             for group, columns in self.split(chunk):
                 for sketch, bank in enumerate(self.banks):
                     bank.sampler(group).add(self._rows(sketch, columns)[0])
         elif len(chunk[0]):
-            self._backlog.append(*self._located(chunk))
+            self._rolls_up = bool(self._view.sets) and not in_sets
+            width = len(self._names) - self._rolls_up
+            if self._rolls_up:
+                numbers = self._rollup.numbers(chunk[:width], len(chunk[0]))
+            else:
+                numbers = self._numbers(chunk[:width])
+            self._backlog.append(numbers, chunk[width:])
             if self._backlog.is_due(len(self.ids)):
                 self._add_backlog()
 
     def _rows(self, sketch: int, columns: Chunk) -> tuple[Rows, Mask | None]:
-        by_name = dict(zip(self._view.names[len(self._names) :], columns, strict=True))
+        by_name = dict(zip(self._view.measured_names, columns, strict=True))
         keys = key_of([by_name[member] for member in self._view.key_names(sketch)])
         return Rows.counted(self.banks[sketch].statistic, keys, by_name.get(f"w{sketch}"))
 
     def _add_backlog(self) -> None:
-        parts = self._backlog.drained()
-        for sketch, bank in enumerate(self.banks if parts else []):
-            counted, named = [], np.zeros(len(self.ids), np.bool_)
+        if not (parts := self._backlog.drained()):
+            return
+        # A row that does not count still makes its group.
+        named = np.zeros(self._rollup.size if self._rolls_up else len(self.ids), np.bool_)
+        for numbers, _ in parts:
+            named[numbers] = True
+        for sketch, bank in enumerate(self.banks):
+            counted = []
             for numbers, columns in parts:
                 rows, kept = self._rows(sketch, columns)
                 counted.append((numbers if kept is None else numbers[kept], rows))
-                if kept is not None:  # a row that does not count still makes its group
-                    named[numbers[~kept]] = True
-            partition = Partition.of(counted, len(self.ids))
-            self._mark(groups := np.flatnonzero(named | (np.diff(partition.starts) > 0)))
-            bank.add(groups, partition)
+            if self._rolls_up:
+                each_set = self._rollup.partitions(counted, named, len(self.ids))
+            else:
+                each_set = iter([(np.flatnonzero(named), Partition.of(counted, len(self.ids)))])
+            for groups, partition in each_set:
+                self._mark(groups)
+                bank.add(groups, partition)
 
     # Saving
 
+    def create_totals(self) -> None:
+        """For a new state table: store the groups that exist even without rows."""
+        if not self._names:
+            self.load()
+        elif totals := self._view.grand_totals:
+            blank = [pa.nulls(len(totals)) for _ in self._view.groups]
+            self._numbers([*blank, as_column(np.array(totals, np.int64))])
+        self.save()
+
     def save(self) -> None:
-        """Store the changed groups. The one group of an ungrouped view is never dropped."""
+        """Store the changed groups. One that groups by nothing is never dropped."""
         self._add_backlog()
         session, columns = self._engine.session, sketch_columns(self._view)
         gone, stored = self.dropped & bool(self._names), self.ids != _NEW
+        if self._view.grand_totals and gone.any():
+            totals = f"{SET} IN ({', '.join(map(str, self._view.grand_totals))})"
+            kept = session.rows(f"SELECT id FROM {self._table} WHERE {totals}")
+            gone &= ~np.isin(self.ids, kept)
         updating, new = self.changed & stored & ~gone, np.flatnonzero(~stored & ~gone)
         updated = np.flatnonzero(updating)
         updated_rows, new_rows = self._stored_form(updated), self._stored_form(new)

@@ -6,19 +6,26 @@ from ..errors import StatementError
 from . import stored_sql
 from .catalog import Catalog, catalog_table, erase, lock
 from .definition import Stream, View
-from .groups import sketch_columns
+from .groups import Groups, sketch_columns
 from .listing import listing_name, listing_query
 
 
 def create_state(engine: Engine, view: View) -> None:
     engine.drop("TABLE", view.state)
     columns = view.group_types | sketch_columns(view)
-    engine.schema.create_keyed_table(view.state, columns, view.group_names)
+    engine.schema.create_keyed_table(view.state, columns, view.state_names)
+    if view.grand_totals or not (view.on_table or view.state_names):
+        Groups(engine, view).create_totals()
 
 
 def publish(engine: Engine, view: View) -> None:
     engine.schema.replace_view(view.name, stored_sql.view_query(engine, view))
     engine.schema.replace_view(view.estimates, stored_sql.estimates_query(engine, view))
+
+
+def unpublish(engine: Engine, view: View) -> None:
+    for name in (view.name, view.estimates):
+        engine.drop("VIEW", name)
 
 
 def drop(engine: Engine, catalog: Catalog, entry: View | Stream, cascade: bool = False) -> None:
@@ -30,7 +37,8 @@ def drop(engine: Engine, catalog: Catalog, entry: View | Stream, cascade: bool =
         views, tables = [entry.name], [entry.shape]
     else:
         engine.capture.discard(entry)
-        views, tables = [entry.name, entry.estimates], [entry.state, entry.log]
+        unpublish(engine, entry)
+        views, tables = [], [entry.state, entry.log]
     for kind, names in (("VIEW", views), ("TABLE", tables)):
         for name in names:
             engine.drop(kind, name)
@@ -38,10 +46,11 @@ def drop(engine: Engine, catalog: Catalog, entry: View | Stream, cascade: bool =
 
 
 def drop_views_on(engine: Engine, catalog: Catalog, source: Name, cascade: bool) -> None:
-    views = catalog.views_on(source)
+    views = catalog.views_reading(source)
     if views and not cascade:
+        role = "the source" if views == catalog.views_on(source) else "a table"
         raise StatementError(
-            f"{source.name} is the source of {', '.join(view.name.name for view in views)}. "
+            f"{source.name} is {role} of {', '.join(view.name.name for view in views)}. "
             "Use DROP MATERIALIZED VIEW first, or DROP it with CASCADE."
         )
     for view in views:

@@ -2,10 +2,12 @@
 
 from .._engines.engine import Engine
 from .._engines.model import State
+from .._engines.projection import SET
 from .._sketch.keys import MAX_TUPLE_MEMBERS
 from ..errors import InputError
-from .definition import View
+from .definition import SET_ALIAS, View
 
+_REAL = "_rs_real"
 _SHOWN_FIGURES = {"estimate": "estimate", "lower": "lower_bound", "upper": "upper_bound"}
 
 
@@ -40,8 +42,8 @@ def fresh_estimates_query(engine: Engine, view: View) -> str:
     """The same columns from a new sketch of the table."""
     sketches = [f"{sketch} AS _rs_s{i}" for i, sketch in enumerate(_sketches(engine, view))]
     rows = f"SELECT {', '.join(_groups(engine, view) + sketches)}"
-    rows += f" FROM {engine.capture.source_rows(view)} AS _rs_t"
-    if names := view.group_names:
+    rows += f" FROM {_in_sets(view, engine.capture.source_rows(view), 'SELECT 1')} AS _rs_t"
+    if names := view.state_names:
         rows += f" GROUP BY {engine.sql.grouping([f'_rs_t.{name}' for name in names])}"
     items = _estimate_items(engine, view, "robust_{function}(_rs_s{i})", "1 = 0")
     return f"SELECT {', '.join(items)} FROM ({rows})"
@@ -59,14 +61,31 @@ def _estimate_items(engine: Engine, view: View, form: str, pending: str) -> list
 
 
 def _groups(engine: Engine, view: View) -> list[str]:
-    return [f"g{i} AS {engine.sql.quote(g.alias)}" for i, g in enumerate(view.definition.groups)]
+    aliases = [engine.sql.quote(group.alias) for group in view.definition.groups]
+    pairs = zip(view.state_names, [*aliases, SET_ALIAS], strict=False)
+    return [f"{name} AS {alias}" for name, alias in pairs]
 
 
 def _sketches(engine: Engine, view: View) -> list[str]:
-    return [
-        engine.sql.sketch(m.statistic, m.options, view.key_names(i), m.weight and f"w{i}")
-        for i, m in enumerate(view.definition.measures)
-    ]
+    calls = []
+    for i, measure in enumerate(view.definition.measures):
+        test = f"w{i} IS NOT NULL" if measure.filter else _REAL if view.grand_totals else ""
+        rest = view.key_names(i), measure.weight and f"w{i}", test and f" FILTER (WHERE {test})"
+        calls.append(engine.sql.sketch(measure.statistic, measure.options, *rest))
+    return calls
+
+
+def _in_sets(view: View, rows: str, gate: str) -> str:
+    """Each row in each set. If the gate has a row, a blank one gives each grand total its group."""
+    measured = view.measured_names
+    rows = view.in_each_set(rows, measured)
+    if not view.grand_totals:
+        return rows
+    selects = [f"SELECT {', '.join([*view.state_names, *measured])}, 1 = 1 AS {_REAL} FROM {rows}"]
+    for total in view.grand_totals:
+        blank = [str(total) if name == SET else "NULL" for name in (*view.state_names, *measured)]
+        selects.append(f"SELECT {', '.join(blank)}, 1 = 0 FROM ({gate})")
+    return f"({' UNION ALL '.join(selects)})"
 
 
 def _never_stale(
@@ -79,10 +98,10 @@ def _never_stale(
         return f"SELECT {', '.join(items)} FROM ({rows})"
     behind = f"_rs_state <> '{State.CURRENT}'"
     gate = f"SELECT 1 FROM _rs_gate WHERE {behind}"
-    select = f"SELECT {', '.join(view.group_names + fresh)}"
-    rescan = f"{select} FROM {engine.capture.gated_rows(view, gate)}"
+    select = f"SELECT {', '.join(view.state_names + fresh)}"
+    rescan = f"{select} FROM {_in_sets(view, engine.capture.gated_rows(view, gate), gate)}"
     if groups:
-        rescan += f" GROUP BY {engine.sql.grouping(view.group_names)}"
+        rescan += f" GROUP BY {engine.sql.grouping(view.state_names)}"
     elif fresh[0] == "NULL":
         rescan = f"{select} FROM ({gate})"
     else:

@@ -9,7 +9,7 @@ from ..._sketch.batch import MAX_WEIGHT, WEIGHT_RULE
 from ..._sql.lexer import literal
 from ...errors import InputError, StatementError
 from ..messages import failing, tagged_text
-from ..model import Change, Row, State
+from ..model import Change, Name, Row, State
 from ..projection import Projection, Views
 from ..roles import Capture
 from .dialect import SQL
@@ -30,39 +30,57 @@ class DuckCapture(Capture):
     def __init__(self, schema: DuckSchema, transactions: DuckTransactions) -> None:
         self._schema, self._session, self._transactions = schema, schema.session, transactions
 
+    def create_log(self, view: Projection) -> None:
+        if view.joins:
+            # Made from a query, so that each column keeps its collation.
+            items = (f"{SQL.quote(column)} AS c{i}" for i, column in enumerate(view.columns))
+            listed = ", ".join(["0::TINYINT AS change", *items])
+            columns = f"AS SELECT {listed} FROM {SQL.qualified(view.source)} LIMIT 0"
+        else:
+            described = self._schema.describe(f"FROM {self.source_rows(view)}")
+            columns = f"(change TINYINT, {', '.join(map(' '.join, described))})"
+        self._session.rows(f"CREATE TABLE {SQL.qualified(view.log)} {columns}")
+
     def install(self, view: Projection) -> None:
-        source = view.source
-        if source.name.lower() == "excluded":  # with any trigger, every INSERT would fail
-            raise StatementError("DuckDB cannot track a table named excluded. Rename it.")
-        [(comment,)] = self._schema.facts("comment", "tables", source)
-        with self._transactions.conflicts_as_busy(source.name):
-            # Altering the table fails the commit of any transaction that cannot see the triggers.
-            text = "NULL" if comment is None else literal(comment)
-            self._session.rows(f"COMMENT ON TABLE {SQL.qualified(source)} IS {text}")
+        with self._transactions.conflicts_as_busy(view.source.name):
+            for table in view.tables:
+                if table.name.lower() == "excluded":  # with any trigger, every INSERT would fail
+                    raise StatementError("DuckDB cannot track a table named excluded. Rename it.")
+                [(comment,)] = self._schema.facts("comment", "tables", table)
+                # Altering it fails the commit of any transaction that cannot see the triggers.
+                text = "NULL" if comment is None else literal(comment)
+                self._session.rows(f"COMMENT ON TABLE {SQL.qualified(table)} IS {text}")
             self.create_triggers(view)
 
     def create_triggers(self, view: Projection) -> None:
-        for event, tables in _EVENTS.items():
-            references = " ".join(f"{age} TABLE AS _rs_{age}" for age in tables)
-            rows = (self._logged(view, change, f"_rs_{age}") for age, change in tables.items())
+        log = SQL.local(view.log)
+        for event, ages in _EVENTS.items():
+            references = " ".join(f"{age} TABLE AS _rs_{age}" for age in ages)
+            rows = (self._logged(view, change, f"_rs_{age}") for age, change in ages.items())
+            bodies = {event: (view.source, " UNION ALL ".join(rows))}
+            request = f"(change) SELECT {Change.REBUILD.value} FROM _rs_{next(iter(ages))} LIMIT 1"
+            bodies |= {f"join{i}_{event}": (table, request) for i, table in view.lookups.items()}
             try:
                 with self.on_path([view]):
-                    self._session.rows(
-                        f"CREATE TRIGGER {SQL.quote(view.private(event).name)} AFTER {event} "
-                        f"ON {SQL.qualified(view.source)} REFERENCING {references} "
-                        f"FOR EACH STATEMENT INSERT INTO {SQL.local(view.log)} "
-                        + " UNION ALL ".join(rows)
-                    )
+                    for role, (table, body) in bodies.items():
+                        self._session.rows(
+                            f"CREATE TRIGGER {SQL.quote(view.private(role).name)} AFTER {event} "
+                            f"ON {SQL.qualified(table)} REFERENCING {references} "
+                            f"FOR EACH STATEMENT INSERT INTO {log} {body}"
+                        )
             except duckdb.BinderException as error:
                 if "storage version" not in str(error):
                     raise
                 raise _old_storage(view.source.database) from None
 
     def _logged(self, view: Projection, change: Change, relation: str) -> str:
-        columns = [str(change.value), *view.identities.values()]
+        computed = map(SQL.quote, view.columns) if view.joins else view.identities.values()
+        columns = [str(change.value), *computed]
         if change == Change.INSERTED and view.weighings:
             # Under a user's row trigger DuckDB repeats the rows, so their weights cannot be added.
             columns[0] = f"if(EXISTS ({ROW_TRIGGERS}), {Change.UPDATED.value}, {change.value})"
+        if view.joins:
+            return f"SELECT {', '.join(columns)} FROM {relation}"
         for weight, counts in view.weighings.values():
             value = SQL.weight(weight)
             start = tagged_text(InputError(f"The view {view.name.name} found the weight "))
@@ -74,51 +92,52 @@ class DuckCapture(Capture):
         return f"SELECT {', '.join(columns)} FROM {relation} WHERE {view.where}"
 
     def remove(self, view: Projection) -> None:
-        table = SQL.qualified(view.source)
+        tables = {f"join{place}": table for place, table in view.lookups.items()}
         with self._transactions.conflicts_as_busy(view.source.name):
             for (name,) in self._triggers(view):
-                self._session.rows(f"DROP TRIGGER {name} ON {table}")
+                table = tables.get(name.split("_")[-2], view.source)
+                self._session.rows(f"DROP TRIGGER {name} ON {SQL.qualified(table)}")
 
     def _triggers(self, view: Projection) -> list[Row]:
         query = f"SELECT trigger_name {_triggers_of(view)} AND database_name = $database"
         return self._session.rows(query, {"database": view.source.database})
 
-    def log_columns(self, view: Projection) -> dict[str, str]:
-        return dict(self._schema.describe(f"FROM {self.source_rows(view)}"))
-
     def source_rows(self, view: Projection) -> str:
-        return self._rows_of(view, SQL.qualified(view.source))
+        return f"({view.over(SQL, view.joined(SQL, SQL.qualified(view.source), SQL.qualified))})"
+
+    def changed_rows(self, view: Projection) -> str:
+        return f"({view.changes(SQL, SQL.qualified(view.log), SQL.qualified)})"
 
     def gated_rows(self, view: Projection, gate: str) -> str:
-        # DuckDB reads the side that it takes to be smaller first, and stops if that is empty. The
-        # OFFSET keeps out the filters that could make it take the table for that side.
-        source = f"{SQL.local(view.source)} AS _rs_t, ({gate} AND {_unshadowed(view)})"
-        return self._rows_of(view, f"(SELECT _rs_t.* FROM {source} OFFSET 0)")
+        def gated(table: Name, test: str = "") -> str:
+            # DuckDB reads the side that it takes to be smaller first, and stops if that is empty.
+            # The OFFSET keeps out the filters that could make it take the table for that side.
+            return f"(SELECT _rs_t.* FROM {SQL.local(table)} AS _rs_t, ({gate}{test}) OFFSET 0)"
 
-    def _rows_of(self, view: Projection, source: str) -> str:
-        columns = [f"{expression} AS {name}" for name, expression in view.identities.items()]
-        columns += [f"{SQL.weight(w)} AS {name}" for name, (w, _) in view.weighings.items()]
-        return f"(SELECT {', '.join(columns)} FROM {source} WHERE ({view.where}))"
+        source = gated(view.source, f" AND {_unshadowed(view)}")
+        return f"({view.over(SQL, view.joined(SQL, source, gated))})"
 
     def check_rows(self, view: Projection) -> None:
+        if view.joins:
+            return  # their triggers refuse nothing
         rows = self._logged(view, Change.INSERTED, SQL.qualified(view.source))
         self._session.rows(f"SELECT max(hash(_rs_r)) FROM ({rows}) AS _rs_r")
 
     def intact(self, view: Projection) -> bool:
-        return len(self._triggers(view)) == len(_EVENTS)
+        return len(self._triggers(view)) == _count(view)
 
     def state(self, view: Projection) -> State:
         found = self._session.rows(
             f"(SELECT true FROM {SQL.qualified(view.log)} LIMIT 1) UNION ALL "
             f"SELECT false {_triggers_of(view)} AND database_name = {literal(view.source.database)}"
         )
-        if found.count((False,)) != len(_EVENTS):
+        if found.count((False,)) != _count(view):
             return State.UNTRACKED
         return State.PENDING if (True,) in found else State.CURRENT
 
     def state_query(self, view: Projection) -> str:
         # A view cannot name its own database, so each attached copy of the log needs its triggers.
-        due = f"SELECT {len(_EVENTS)} FROM duckdb_tables() WHERE table_name = '{view.log.name}'"
+        due = f"SELECT {_count(view)} FROM duckdb_tables() WHERE table_name = '{view.log.name}'"
         found, log = f"SELECT -1 {_triggers_of(view)}", SQL.local(view.log)
         # One aggregate over a union is planned in a third of the time of three subqueries.
         return (
@@ -178,13 +197,20 @@ def _triggers_of(view: Projection) -> str:
     return f"FROM duckdb_triggers() WHERE starts_with(trigger_name, '{view.private('').name}')"
 
 
+def _count(view: Projection) -> int:
+    return len(_EVENTS) * len(view.tables)
+
+
 def _unshadowed(view: Projection) -> str:
-    """A stored view would read a temporary table that has its source's name."""
-    name = view.source.name
-    hidden = f"A temporary table hides {name}, the source of {view.name.name}. Drop or rename it."
+    """A stored view would read a temporary table that has the name of one of its own."""
+    names = [table.name for table in view.tables]
+    role = "a table" if view.lookups else "the source"
+    hidden = f"A temporary table hides {' or '.join(names)}, {role} of {view.name.name}. "
+    hidden += "Drop or rename it."
+    listed = ", ".join(f"lower({literal(name)})" for name in names)
     hiding = " UNION ALL ".join(
         f"SELECT 1 FROM duckdb_{kind}s() "
-        f"WHERE database_name = 'temp' AND lower({kind}_name) = lower({literal(name)})"
+        f"WHERE database_name = 'temp' AND lower({kind}_name) IN ({listed})"
         for kind in ("table", "view")
     )
     refusal = failing(StatementError(hidden), SQL.name)

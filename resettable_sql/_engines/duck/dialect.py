@@ -33,12 +33,14 @@ class DuckDialect(Dialect):
     def weight(self, expression: str) -> str:
         return f"CAST(({expression}) AS DOUBLE)"
 
-    def sketch(self, statistic: str, options: str, keys: Sequence[str], weight: str | None) -> str:
+    def sketch(
+        self, statistic: str, options: str, keys: Sequence[str], weight: str | None, only: str = ""
+    ) -> str:
         key = keys[0] if len(keys) == 1 else f"row({', '.join(keys)})"
         row = f"{{'key': {key}, 'weight': {weight}}}" if weight else f"{{'key': {key}}}"
         kind = Statistic.parse(statistic).kind
         settings = literal(statistic), literal(options)
-        return build_call(f"list({row})", f"typeof(first({key}))", "NULL", kind, *settings)
+        return build_call(f"list({row}){only}", f"typeof(first({key}))", "NULL", kind, *settings)
 
 
 SQL = DuckDialect()

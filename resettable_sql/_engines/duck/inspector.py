@@ -120,11 +120,19 @@ class DuckInspector(Inspector):
         return None
 
     def _generations(self, source: str) -> dict[str, str]:
-        """Each column of a table, with its expression if it is generated."""
+        """Each column, with its expression if the relation is a table that generates it."""
+        if source.startswith("("):
+            return {
+                fold_case(name): "" for name in self._session.relation(f"FROM {source}").columns
+            }
         table = Name.of(dotted(list(scan(source, "duckdb")), 0)[0])
         items = "column_name, CASE WHEN is_generated THEN column_default ELSE '' END"
         found = self._schema.facts(items, "columns", table)
         return {fold_case(column): expression for column, expression in found}
+
+    def is_built_in(self, table_function: str) -> bool:
+        query = "FROM duckdb_functions() WHERE NOT internal AND lower(function_name) = $name"
+        return not self._session.rows(query, {"name": table_function})
 
     def reading_of(self, expression: str, source: str) -> object:
         try:
@@ -232,6 +240,8 @@ def _reads_zone(name: str, call: Node) -> bool:
         return takes != gives
     if name == "timezone":
         return len(arguments) == 1
+    if name == "time_bucket" and type_of(arguments[-1]).get("id") == "VARCHAR":
+        return False  # that names the zone
     if name == "to_timestamp" or _ZONE_FREE.fullmatch(name):
         return False
     return takes or gives

@@ -64,6 +64,7 @@ class DuckLifting(Lifting):
         for view in lifted:
             self._capture.remove(view)
         table, *others = {view.source for view in lifted}
+        # A write to a lookup is no upsert of that table, and so asks for a rebuild.
         if upsert := None if others else KeyedUpsert.of(self._schema, statement, table):
             outcome = Outcome(0)
             for parameters in sets:

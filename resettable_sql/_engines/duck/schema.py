@@ -93,8 +93,8 @@ class DuckSchema(Schema):
 
         return {oid: Name.of([*path(oid), ""]) for oid in rows}
 
-    def settings_bearing_on(self, expressions: Sequence[str], source: Name) -> dict[str, str]:
-        return settings.bearing_on(self.session.rows, expressions, SQL.qualified(source))
+    def settings_bearing_on(self, expressions: Sequence[str], source: str) -> dict[str, str]:
+        return settings.bearing_on(self.session.rows, expressions, source)
 
     def tables_named(self, name: str) -> list[Name]:
         query = "SELECT database_name FROM duckdb_tables() WHERE schema_name = 'main'"

@@ -15,7 +15,7 @@ _FUNCTIONS = {
     "default_order": _SORTING,
     "default_null_order": _SORTING,
     "regex_match_operator_semantics": r"regexp_(full_match|matches)",
-    "Calendar": r"timezone",
+    "Calendar": r"timezone|time_bucket",
     "preserve_identifier_case": r"struct_(pack|insert|update)",
     "dialect_compatibility_mode": r"[a-z].*",
 }

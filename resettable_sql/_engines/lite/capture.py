@@ -4,7 +4,7 @@ They read each row back from the table: NEW and OLD have no affinity, so an expr
 can differ from the same expression in a query.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from ..._sketch.batch import MAX_WEIGHT, WEIGHT_RULE
 from ..._sql.lexer import find, fold_case, literal, scan
@@ -15,6 +15,7 @@ from ..projection import Projection
 from ..roles import Capture
 from . import clocks
 from .dialect import SQL
+from .inspector import LiteInspector
 from .schema import LiteSchema
 
 _TRIGGERS = ("before_insert", "after_insert", "before_update", "after_update", "before_delete")
@@ -32,16 +33,33 @@ _Key = list[tuple[str, str]]
 
 
 class LiteCapture(Capture):
-    def __init__(self, schema: LiteSchema) -> None:
-        self._schema, self._session = schema, schema.session
+    def __init__(self, schema: LiteSchema, inspector: LiteInspector) -> None:
+        self._schema, self._session, self._inspector = schema, schema.session, inspector
+
+    def create_log(self, view: Projection) -> None:
+        columns = view.names  # with no affinity, so values stay as they are
+        if view.joins:
+            # Each compares as the source's column does.
+            source, columns = f" FROM {SQL.qualified(view.source)}", []
+            for place, column in enumerate(map(SQL.quote, view.columns)):
+                [(_, affinity)] = self._schema.describe(f"SELECT {column}{source}")
+                collation = self._inspector.collation("SELECT ", column, source, None) or "BINARY"
+                columns.append(f"c{place} {affinity} COLLATE {SQL.quote(collation)}")
+        listed = ", ".join(["change TINYINT", *columns])
+        self._session.rows(f"CREATE TABLE {SQL.qualified(view.log)} ({listed})")
 
     def install(self, view: Projection) -> None:
         source = SQL.local(view.source)
-        columns = [f"{expression} AS {name}" for name, expression in view.identities.items()]
-        columns += [f"{weight} AS {name}" for name, (weight, _) in view.weighings.items()]
-        # Folds read this view, which SQLite keeps in step with the triggers through any RENAME.
-        rows = f"SELECT {', '.join(columns)} FROM {source} WHERE {view.where}"
-        self._schema.replace_view(view.private("rows"), clocks.in_schema(rows))
+        # Folds read these views, which SQLite keeps in step with the triggers through any RENAME.
+        rows = view.over(SQL, view.joined(SQL, source, SQL.local))
+        if view.joins:
+            changes = view.changes(SQL, SQL.local(view.log), SQL.local)
+            self._schema.replace_view(view.private("changes"), changes)
+            self._watch_lookups(view)
+        # With joins no trigger has checked the rows, so the view must.
+        self._schema.replace_view(
+            view.private("rows"), rows if view.joins else clocks.in_schema(rows)
+        )
         rowid = self._rowid(view.source)
         locator, keys, unforeseen = self._row_keys(view.source, rowid)
 
@@ -68,7 +86,23 @@ class LiteCapture(Capture):
             self._session.rows(f"CREATE TRIGGER {name} {event} ON {source} BEGIN {body} END")
         self._create_probe(view, rowid)
 
+    def _watch_lookups(self, view: Projection) -> None:
+        """Before each change, so that no user's trigger can stop ours and keep the change."""
+        log, rebuild = SQL.local(view.log), Change.REBUILD.value
+        last = f"SELECT change FROM {log} ORDER BY rowid DESC LIMIT 1"
+        body = f"INSERT INTO {log} (change) SELECT {rebuild} WHERE ({last}) IS NOT {rebuild};"
+        for place, table in view.lookups.items():
+            for role in _lookup_triggers(place):
+                name, event = SQL.qualified(view.private(role)), role.rpartition("_")[2]
+                self._session.rows(
+                    f"CREATE TRIGGER {name} BEFORE {event} ON {SQL.local(table)} BEGIN {body} END"
+                )
+
     def _logging(self, view: Projection, change: Change, where: str) -> str:
+        log, source = SQL.local(view.log), f"{SQL.local(view.source)} AS {_ROW} "
+        if view.joins:
+            listed = ", ".join([str(change.value), *map(SQL.quote, view.columns)])
+            return f"INSERT INTO {log} SELECT {listed} FROM {source}WHERE {where};"
         columns = [str(change.value), *view.identities.values()]
         for weight, counts in view.weighings.values():
             refusals = " ".join(
@@ -77,9 +111,7 @@ class LiteCapture(Capture):
             )
             checked = f"CASE {refusals} ELSE {weight} END"
             columns.append("NULL" if change == Change.REMOVED else checked)
-        log, source = SQL.local(view.log), SQL.local(view.source)
-        rows = f"SELECT {', '.join(columns)} FROM {source} AS {_ROW} "
-        rows += f"WHERE {where} AND ({view.where})"
+        rows = f"SELECT {', '.join(columns)} FROM {source}WHERE {where} AND ({view.where})"
         return f"INSERT INTO {log} {clocks.in_schema(rows, True, change != Change.REMOVED)};"
 
     def _rowid(self, table: Name) -> str | None:
@@ -138,27 +170,30 @@ class LiteCapture(Capture):
         return f"{SQL.quote(table.database)}.sqlite_master"
 
     def remove(self, view: Projection) -> None:
-        for trigger in _TRIGGERS:
+        for trigger in (role for _, roles in _watched(view) for role in roles):
             name = SQL.qualified(view.private(trigger))
             self._session.rows(f"DROP TRIGGER IF EXISTS {name}")
 
     def discard(self, view: Projection) -> None:
         self.remove(view)
-        for role in ("rows", "intact"):
+        for role in ("rows", "changes", "intact"):
             self._session.rows(f"DROP VIEW IF EXISTS {SQL.qualified(view.private(role))}")
-
-    def log_columns(self, view: Projection) -> dict[str, str]:
-        return dict.fromkeys(view.names, "")  # no affinity, so values stay as they are
 
     def source_rows(self, view: Projection) -> str:
         return SQL.qualified(view.private("rows"))
+
+    def changed_rows(self, view: Projection) -> str:
+        if view.joins:
+            return SQL.qualified(view.private("changes"))
+        return f"({view.changes(SQL, SQL.qualified(view.log), SQL.qualified)})"
 
     def gated_rows(self, view: Projection, gate: str) -> str:
         return f"({gate}) CROSS JOIN {SQL.local(view.private('rows'))}"
 
     def check_rows(self, view: Projection) -> None:
         rows = f"FROM {SQL.qualified(view.source)} WHERE ({view.where})"
-        for weight, counts in view.weighings.values():
+        # With joins the triggers refuse nothing.
+        for weight, counts in () if view.joins else view.weighings.values():
             for test, error in _refusals(view, weight):
                 if self._session.rows(f"SELECT 1 {rows} AND {counts} AND {test} LIMIT 1"):
                     raise error
@@ -212,32 +247,43 @@ class LiteCapture(Capture):
         master = self._master(view.source)
         found = self._session.rows(f"SELECT sql FROM {master} WHERE {risky}")
         known = [literal(sql) for (sql,) in found]
+        whole = " AND ".join(
+            f"{len(roles)} = (SELECT count(*) FROM sqlite_master WHERE {_triggers_of(view, roles)} "
+            f"AND tbl_name = {literal(table.name)} COLLATE NOCASE)"
+            for table, roles in _watched(view)
+        )
         self._schema.replace_view(
             probe,
-            f"SELECT {len(_TRIGGERS)} = (SELECT count(*) FROM sqlite_master "
-            f"WHERE {_triggers_of(view)} AND {on_source}) "
+            f"SELECT {whole} "
             "AND NOT EXISTS (SELECT 1 FROM sqlite_master "
             f"WHERE {risky} AND sql NOT IN ({', '.join(known)})) AS intact",
         )
 
     def missing_indexes(self, view: Projection) -> list[str]:
         statements: list[str] = []
+        source = SQL.local(view.source)
         for sketch, members in enumerate(view.keys):
+            first = clocks.in_schema(members[0])
+            if self._schema.bind_error(f"SELECT {first} FROM {SQL.qualified(view.source)}"):
+                continue  # it comes from a join
+            test = SQL.among("s", ["k"], f"SELECT change AS k FROM {SQL.qualified(view.log)}")
             names = view.key_names(sketch)
-            test = SQL.among(
-                "s", names, f"SELECT {', '.join(names)} FROM {SQL.qualified(view.log)}"
-            )
-            query = f"EXPLAIN QUERY PLAN SELECT 1 FROM {self.source_rows(view)} AS s WHERE {test}"
-            if not any(row[3].startswith("SEARCH") for row in self._session.rows(query)):
+            if view.joins:
+                rows = f"(SELECT {first} AS k FROM {SQL.qualified(view.source)})"
+            else:
+                logged = f"SELECT {', '.join(names)} FROM {SQL.qualified(view.log)}"
+                rows, test = self.source_rows(view), SQL.among("s", names, logged)
+            plan = self._session.rows(f"EXPLAIN QUERY PLAN SELECT 1 FROM {rows} AS s WHERE {test}")
+            if not any(row[3].startswith("SEARCH") for row in plan):
                 index = SQL.qualified(view.name.beside(f"{view.name.name}_key{sketch + 1}"))
-                key = f"{SQL.local(view.source)} ({clocks.in_schema(members[0])})"
+                key = f"{source} ({first})"
                 statements += [f"CREATE INDEX {index} ON {key}"] * (key not in str(statements))
         return statements
 
-    def renamed_source(self, view: Projection) -> Name | None:
-        master = self._master(view.source)
-        found = self._session.rows(f"SELECT tbl_name FROM {master} WHERE {_triggers_of(view)}")
-        return view.source.beside(found[0][0]) if found else None
+    def renamed(self, view: Projection, table: Name) -> Name | None:
+        roles = next(roles for watched, roles in _watched(view) if watched == table)
+        query = f"SELECT tbl_name FROM {self._master(table)} WHERE {_triggers_of(view, roles)}"
+        return next((table.beside(name) for (name,) in self._session.rows(query)), None)
 
 
 def _same(key: _Key, row: str) -> str:
@@ -245,8 +291,18 @@ def _same(key: _Key, row: str) -> str:
     return " AND ".join(f"{_ROW}.{name} = {row}.{name} COLLATE {how}" for name, how in key)
 
 
-def _triggers_of(view: Projection) -> str:
-    names = ", ".join(f"'{view.private(trigger).name}'" for trigger in _TRIGGERS)
+def _lookup_triggers(place: int) -> list[str]:
+    return [f"join{place}_{event}" for event in ("insert", "update", "delete")]
+
+
+def _watched(view: Projection) -> list[tuple[Name, Sequence[str]]]:
+    """Each table, with the roles of its triggers."""
+    lookups = ((table, _lookup_triggers(place)) for place, table in view.lookups.items())
+    return [(view.source, _TRIGGERS), *lookups]
+
+
+def _triggers_of(view: Projection, roles: Sequence[str]) -> str:
+    names = ", ".join(f"'{view.private(role).name}'" for role in roles)
     return f"type = 'trigger' AND name IN ({names})"
 
 

@@ -32,8 +32,10 @@ class LiteDialect(Dialect):
     def weight(self, expression: str) -> str:
         return f"({expression})"
 
-    def sketch(self, statistic: str, options: str, keys: Sequence[str], weight: str | None) -> str:
-        return functions.build_call(statistic, options, keys, weight)
+    def sketch(
+        self, statistic: str, options: str, keys: Sequence[str], weight: str | None, only: str = ""
+    ) -> str:
+        return functions.build_call(statistic, options, keys, weight, only)
 
 
 SQL = LiteDialect()

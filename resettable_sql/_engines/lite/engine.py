@@ -19,5 +19,6 @@ class LiteEngine(Engine):
         self.sql, self.session = SQL, (session := LiteSession(raw))
         self.transactions = LiteTransactions(session)
         self.schema = schema = LiteSchema(session)
-        self.capture, self.inspector = LiteCapture(schema), LiteInspector(schema)
+        self.inspector = inspector = LiteInspector(schema)
+        self.capture = LiteCapture(schema, inspector)
         self.streams = LiteStreams(schema)

@@ -60,14 +60,16 @@ def register(raw: Any) -> None:  # sqlite3's own types allow an aggregate only i
     raw.create_function(LISTEN, 0, partial(next, listener))
 
 
-def build_call(statistic: str, options: str, keys: Sequence[str], weight: str | None) -> str:
+def build_call(
+    statistic: str, options: str, keys: Sequence[str], weight: str | None, only: str
+) -> str:
     """The aggregate that a stored view calls."""
     settings = Statistic.parse(statistic).kind, statistic, options
     name, leading = BUILD, [*map(literal, settings), weight or "NULL"]
     if len(leading) + len(keys) > _MAX_ARGUMENTS:
         packs = (keys[i : i + _MAX_ARGUMENTS] for i in range(0, len(keys), _MAX_ARGUMENTS))
         name, keys = _BUILD_PACKED, [f"{_PACK}({', '.join(pack)})" for pack in packs]
-    call = f"{name}({', '.join([*leading, *keys])})"
+    call = f"{name}({', '.join([*leading, *keys])}){only}"
     return f"coalesce({call}, X'{blob.encode(new_sampler(*settings)).hex()}')"
 
 

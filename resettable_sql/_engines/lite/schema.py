@@ -62,9 +62,9 @@ class LiteSchema(Schema):
                 return Name(database, "", name)
         raise StatementError(f"There is no database {'.'.join(scope)} for {name}. Attach it first.")
 
-    def settings_bearing_on(self, expressions: Sequence[str], source: Name) -> dict[str, str]:
+    def settings_bearing_on(self, expressions: Sequence[str], source: str) -> dict[str, str]:
         # The program holds generated columns' expressions too.
-        query = f"SELECT {', '.join(expressions)} FROM {SQL.qualified(source)}"
+        query = f"SELECT {', '.join(expressions)} FROM {source}"
         if not any(operand.startswith("like(") for _, operand in self.session.explain(query)):
             return {}
         [(value,)] = self.session.rows(f"SELECT {reading(CASE_SENSITIVE_LIKE)}")
