@@ -152,12 +152,13 @@ class Router:
 
     def _before_running(self, request: Request, call: Call) -> Statement:
         """Check the statement, fold what it reads, and give it as it must run."""
-        if request.words & SKETCHES and call.method != "executemany":
-            self.engine.inspector.check_aggregates(request.statement, call.parameters)
         self.folds.before_read(request.mentions.by_name)
         if request.mentions.any_view:
             self._shown.note_read(lazily=call.method == "sql")
-        return with_listing(self.engine, request.statement, request.words)
+        statement = with_listing(self.engine, request.statement, request.words)
+        if request.words & SKETCHES and call.method != "executemany":
+            return self.engine.with_aggregates(statement, call.parameters, call.method != "sql")
+        return statement
 
     def _run_query(self, request: Request, call: Call) -> Result:
         self.watcher.watchlist.refuse_miscounts(request.words)

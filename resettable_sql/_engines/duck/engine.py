@@ -4,9 +4,11 @@ from weakref import WeakValueDictionary
 
 from duckdb import DuckDBPyConnection
 
+from ..._sql.parameters import Parameters
+from ..._sql.statements import Statement
 from ..engine import Engine
 from ..schema import SchemaClock
-from . import functions
+from . import aggregates, functions
 from .capture import DuckCapture
 from .dialect import SQL
 from .inspector import DuckInspector
@@ -22,6 +24,7 @@ _clocks = WeakValueDictionary[str, SchemaClock]()
 
 class DuckEngine(Engine):
     session: DuckSession
+    schema: DuckSchema
 
     def __init__(self, session: DuckSession, clock: SchemaClock, is_users: bool = False) -> None:
         self.sql, self.session = SQL, session
@@ -45,3 +48,8 @@ class DuckEngine(Engine):
         session = self.session.side()
         self._side = self._side or DuckEngine(session, self.schema.clock)
         return self._side
+
+    def with_aggregates(
+        self, statement: Statement, parameters: Parameters, is_run_now: bool
+    ) -> Statement:
+        return aggregates.prepared(self.schema, statement, parameters, is_run_now)
