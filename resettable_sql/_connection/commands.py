@@ -8,7 +8,7 @@ from .._engines.engine import Engine
 from .._engines.model import Name
 from .._sql.commands import VIEW, Command
 from .._sql.lexer import Lexemes, fold_case, keys_at
-from .._streams.creation import create_stream
+from .._streams.creation import create_stream, lost_erasure
 from .._tables import tracking
 from .._views import stored_sql
 from .._views.analysis import analyse
@@ -115,9 +115,14 @@ def _rename_view(engine: Engine, catalog: Catalog, view: View, name: Name) -> No
 def advise(engine: Engine, catalog: Catalog, command: Command, caller: FrameType) -> None:
     """After the command, so that a warning which is made an error undoes nothing."""
     view = catalog.view_at(engine.schema.place(command.name))
-    if view and view.on_table and (statements := engine.capture.missing_indexes(view)):
-        message = (
-            f"Each DELETE or UPDATE on {view.source.name} will scan it to keep the view "
-            f"{view.name.name}, since its key has no index. Run: {'; '.join(statements)}"
-        )
+    if view and (message := _slow_deletes(engine, view) or lost_erasure(engine, catalog, view)):
         warnings.warn_explicit(message, UserWarning, caller.f_code.co_filename, caller.f_lineno)
+
+
+def _slow_deletes(engine: Engine, view: View) -> str | None:
+    if not (view.on_table and (statements := engine.capture.missing_indexes(view))):
+        return None
+    return (
+        f"Each DELETE or UPDATE on {view.source.name} will scan it to keep the view "
+        f"{view.name.name}, since its key has no index. Run: {'; '.join(statements)}"
+    )

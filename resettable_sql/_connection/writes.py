@@ -28,10 +28,12 @@ def intercept(
     written: list[View] = []
     lifted: list[View] = []
     for write, target in targets:
-        if stream := catalog.stream_at(target):
+        if stream := _stream_behind(catalog, target, write):
             _check_fits_a_stream(stream, statement, write)
-            run = inserts.insert if write.verb in ("insert", "copy") else resets.delete
-            return run(engine, stream, statement, list(parameter_sets))
+            sets = list(parameter_sets)
+            if write.verb in ("insert", "copy"):
+                return inserts.insert(engine, stream, statement, sets)
+            return resets.delete(engine, stream, statement, sets, catalog.view_at(target))
         _check_not_a_view(catalog, target, write)
         written += (views := catalog.views_tracking(target))
         if write.verb in DEFINITIONS and catalog.views_reading(target):
@@ -51,7 +53,7 @@ def engine_refuses(engine: Engine, watchlist: Watchlist, statement: Statement) -
     """Whether the statement would fail to bind, although `intercept` can run it."""
     catalog, lifting = watchlist.catalog, engine.lifting
     return any(
-        catalog.stream_at(target)
+        _stream_behind(catalog, target, write)
         or (
             catalog.views_tracking(target)
             and lifting
@@ -73,6 +75,12 @@ def _targets(
         elif name := engine.schema.resolve(write.target):
             targets.append((write, name))
     return targets
+
+
+def _stream_behind(catalog: Catalog, target: Name, write: Write) -> Stream | None:
+    """The stream that is written to, or one of whose views is deleted from."""
+    view = catalog.view_at(target) if write.verb in ("delete", "truncate") else None
+    return catalog.stream_at(view.source if view else target)
 
 
 def _check_fits_a_stream(stream: Stream, statement: Statement, write: Write) -> None:

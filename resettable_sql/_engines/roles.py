@@ -142,6 +142,17 @@ class Streams(Protocol):
     def create_facade(self, name: Name, shape: Name) -> None:
         """An object with the shape's columns, which fails when it is read or written."""
 
+    def columns_like(self, table: Name) -> list[str]:
+        """Definitions of a table's columns, with collations and defaults but no constraints."""
+
+    def as_typed(self, expression: str) -> str:
+        """A view's stored expression without what `Inspector.guarded` added."""
+        return expression
+
+    def stand_in(self, column: str, expression: str, source: str) -> str:
+        """SQL over a column of the expression's values, which compares as the expression does."""
+        return column
+
     def staging(self, shape: Name, columns_sql: str) -> AbstractContextManager[str]:
         """The name of an empty temporary table, which is emptied again afterwards."""
 

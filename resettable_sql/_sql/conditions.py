@@ -1,9 +1,12 @@
 """The boolean structure of a WHERE clause, and the tests that a stream's DELETE can make."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from .lexer import Lexeme, Lexemes, is_bracketed, keys_at, opens_query, outermost, text_of
+
+# Within a subquery, SQLite counts a chain of ANDs twice towards its limit of 1,000.
+_LONGEST_CHAIN = 100
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,11 @@ class Existence(Test):
     source: str
     links: tuple[Link, ...]
 
+    @classmethod
+    def of(cls, columns: frozenset[str], source: str, links: Sequence[Link]) -> "Existence":
+        linked = all_of([" ".join(link.pieces) for link in links])
+        return cls(f"EXISTS (SELECT 1 FROM {source} AND {linked})", columns, source, tuple(links))
+
 
 @dataclass(frozen=True)
 class Junction:
@@ -53,6 +61,12 @@ class Junction:
 
 
 Condition = Junction | Test
+
+
+def all_of(tests: Sequence[str]) -> str:
+    if len(tests) > _LONGEST_CHAIN:
+        return f"({all_of(tests[:_LONGEST_CHAIN])}) AND {all_of(tests[_LONGEST_CHAIN:])}"
+    return " AND ".join(f"({test})" for test in tests) or "1 = 1"
 
 
 def operands(lexemes: Lexemes, operator: str) -> list[Lexemes]:

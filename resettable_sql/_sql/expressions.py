@@ -70,6 +70,9 @@ def _follows_keyword(lexemes: Lexemes, position: int) -> bool:
     """Whether what precedes a word makes it a member, type, collation or unit."""
     if position and lexemes[position - 1].key in (".", "::", "as", "collate"):
         return True
+    if position and lexemes[position - 1].key == ")":
+        intervals = (i + 1 for i in range(position) if keys_at(lexemes, i, "interval", "("))
+        return any(closing(lexemes, opener) == position - 1 for opener in intervals)
     return position > 1 and (
         keys_at(lexemes, position - 2, "extract", "(")
         or (lexemes[position - 2].key == "interval" and not lexemes[position - 1].key)

@@ -23,13 +23,11 @@ from .._sql.expressions import (
 from .._sql.lexer import Lexemes, fold_case, keys_at, text_of
 from .._sql.parameters import Values
 from .._sql.selects import clauses
-from .._views.definition import Stream
+from .._views.targets import Target
 from ..errors import StatementError
 
 # Each test costs several queries to check, and SQLite cannot chain 1,000 of them.
 MAX_TESTS = 500
-# Within a subquery, SQLite counts a chain of ANDs twice towards that limit.
-_LONGEST_CHAIN = 100
 _TAKE_MANY_ROWS = ("in", "any", "all", "some", "array")
 _INSEPARABLE = (
     "this subquery cannot run apart from the sample. Use key IN (SELECT ...), "
@@ -41,11 +39,11 @@ _INSEPARABLE = (
 class Separator:
     """`alias` is what the predicate calls the stream, and `prefix` is its WITH clause."""
 
-    def __init__(self, engine: Engine, stream: Stream, alias: str, prefix: str, values: Values):
+    def __init__(self, engine: Engine, target: Target, alias: str, prefix: str, values: Values):
         self._schema, self._sql = engine.schema, engine.sql
-        self._name, self._alias = stream.name.name, fold_case(alias)
+        self._subject, self._alias = target.subject, fold_case(alias)
         self._prefix, self._values = prefix, values
-        self._stream = f"{engine.sql.qualified(stream.shape)} AS {engine.sql.quote(alias)}"
+        self._stream = f"{target.relation()} AS {engine.sql.quote(alias)}"
         self._problems: dict[str, str | None] = {}
         self._columns = self._columns_of(self._stream)
         self._tests = 0
@@ -71,7 +69,7 @@ class Separator:
 
     def _refusal(self, lexemes: Lexemes, reason: str) -> StatementError:
         part = f"{text_of(lexemes):.200}"
-        return StatementError(f"A DELETE on the stream {self._name} cannot use {part}: {reason}.")
+        return StatementError(f"A DELETE on {self._subject} cannot use {part}: {reason}.")
 
     def _problem(self, query: str) -> str | None:
         if query not in self._problems:
@@ -92,7 +90,7 @@ class Separator:
 
     def _test(self, lexemes: Lexemes) -> Condition:
         self._tests += 1
-        check_count(self._name, self._tests)
+        check_count(self._subject, self._tests)
         if keys_at(lexemes, 0, "exists") and is_query(lexemes[1:]):
             if self._problem(f"SELECT {text_of(lexemes)}"):
                 return self._correlated(lexemes)
@@ -145,8 +143,8 @@ class Separator:
             theirs = self._references(part, source)
             columns |= self._own_columns(part, theirs)
             links.append(Link(pieces(part, theirs), self._equality(part, theirs)))
-        text = f"EXISTS (SELECT 1 FROM {source} WHERE {_all_of(filters + joins)})"
-        return Existence(text, columns, f"{source} WHERE {_all_of(filters)}", tuple(links))
+        filtered = f"{source} WHERE {conditions.all_of(list(map(text_of, filters)))}"
+        return Existence.of(columns, filtered, links)
 
     def _qualified(self, lexemes: Lexemes, source: str) -> Lexemes:
         """Within a subquery DuckDB takes an outer column named `user` for the function."""
@@ -216,10 +214,10 @@ class Separator:
         return lexemes[position].key == "#" or keys_at(lexemes, position, "columns", "(")
 
 
-def check_count(stream: str, tests: int) -> None:
+def check_count(subject: str, tests: int) -> None:
     if tests > MAX_TESTS:
         raise StatementError(
-            f"A DELETE on the stream {stream} joins more than {MAX_TESTS} conditions with "
+            f"A DELETE on {subject} joins more than {MAX_TESTS} conditions with "
             "AND and OR. Use key IN (...), or put the keys in a table."
         )
 
@@ -235,9 +233,3 @@ def _is_inert(item: Lexemes) -> bool:
     """
     item = item[keys_at(item, 0, "distinct") :]
     return len(item) % 2 == 1 and all(lexeme.key == "." for lexeme in item[1::2])
-
-
-def _all_of(tests: list[Lexemes]) -> str:
-    if len(tests) > _LONGEST_CHAIN:
-        return f"({_all_of(tests[:_LONGEST_CHAIN])}) AND {_all_of(tests[_LONGEST_CHAIN:])}"
-    return " AND ".join(f"({text_of(test)})" for test in tests) or "1 = 1"

@@ -15,7 +15,8 @@ from .._sql.lexer import Lexemes, keys_at, text_of
 from .._sql.parameters import Values
 from .._sql.selects import clauses
 from .._sql.statements import Statement, Write
-from .._views.definition import ALL_ROWS, Stream
+from .._views.definition import ALL_ROWS
+from .._views.targets import Target
 from ..errors import StatementError
 from .subqueries import Separator, check_count
 
@@ -40,13 +41,13 @@ class _Clauses:
 
 
 def read_deletion(
-    engine: Engine, stream: Stream, statement: Statement, write: Write, values: Values
+    engine: Engine, target: Target, statement: Statement, write: Write, values: Values
 ) -> Deletion:
-    name, lexemes = stream.name.name, lexer.requoted(statement.lexemes, engine.sql.quote)
+    name, lexemes = target.name, lexer.requoted(statement.lexemes, engine.sql.quote)
     rest = lexemes[write.name_end :]
     if lexer.find(rest, "returning") < len(rest):
         raise StatementError(
-            f"A DELETE on the stream {name} takes no RETURNING, which would reveal its sample. "
+            f"A DELETE on {target.subject} takes no RETURNING, which would reveal its sample. "
             "Remove the clause."
         )
     where = lexer.find(rest, "where")
@@ -58,23 +59,23 @@ def read_deletion(
             f"DELETE FROM {name} [AS alias] [USING tables] [WHERE condition]."
         )
     predicate = checked_lexemes(text_of(parts.where[1:]) or ALL_ROWS, engine.sql.name)
-    problem = engine.schema.bind_error(_as_query(engine, stream, statement, write, parts), values)
+    problem = engine.schema.bind_error(_as_query(engine, target, statement, write, parts), values)
     if problem == PARSER_FULL and parts.where:
         # The tests are run in parts, so they need to parse only one at a time.
         head = statement.text[: parts.where[0].end]
         flat = Statement(f"{head} {flattened(predicate)}", engine.sql.name)
-        problem = engine.schema.bind_error(_as_query(engine, stream, flat, write, parts), values)
+        problem = engine.schema.bind_error(_as_query(engine, target, flat, write, parts), values)
     if problem:
-        check_count(name, len(leaves(predicate)))
+        check_count(target.subject, len(leaves(predicate)))
         raise StatementError(
-            f"Cannot run this {write.verb.upper()} on the stream {name}: {problem}."
+            f"Cannot run this {write.verb.upper()} on {target.subject}: {problem}."
         )
     alias, prefix = parts.alias[-1].value if parts.alias else name, text_of(parts.prefix)
     condition = None
     if parts.using or parts.where:
-        separator = Separator(engine, stream, alias, prefix, values)
+        separator = Separator(engine, target, alias, prefix, values)
         condition = separator.condition(predicate, text_of(parts.using[1:]))
-    return Deletion(condition, engine.sql.quote(alias), prefix)
+    return Deletion(condition, alias, prefix)
 
 
 def _is_well_formed(lexemes: Lexemes, write: Write, parts: _Clauses) -> bool:
@@ -98,7 +99,7 @@ def _is_well_formed(lexemes: Lexemes, write: Write, parts: _Clauses) -> bool:
 
 
 def _as_query(
-    engine: Engine, stream: Stream, statement: Statement, write: Write, parts: _Clauses
+    engine: Engine, target: Target, statement: Statement, write: Write, parts: _Clauses
 ) -> str:
     """A SELECT with the statement's own text, comments and all, for the engine to parse."""
     text, lexemes = statement.text, statement.lexemes
@@ -106,6 +107,6 @@ def _as_query(
     rest = text[after_name:]
     if parts.using:
         rest = f"{text[after_name : parts.using[0].start]}, {text[parts.using[0].end :]}"
-    alias = "" if parts.alias else f"AS {engine.sql.quote(stream.name.name)}"
-    source = f"{engine.sql.qualified(stream.shape)} {alias}"
+    alias = "" if parts.alias else f"AS {engine.sql.quote(target.name)}"
+    source = f"{target.relation()} {alias}"
     return f"{text[: lexemes[write.start].start]} SELECT 1 FROM {source} {rest}"

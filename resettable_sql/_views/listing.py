@@ -4,6 +4,7 @@ from .._engines.engine import Engine
 from .._engines.model import Name, State
 from .._sql.lexer import literal
 from .catalog import Catalog
+from .targets import Target
 
 LISTING = "robust_views"
 _LISTING_COLUMNS = {
@@ -18,6 +19,7 @@ _LISTING_COLUMNS = {
     "group_count": "BIGINT",
     "epsilon": "DOUBLE",
     "state": "TEXT",
+    "deletable": "TEXT",
 }
 # SQLite joins at most 500 SELECTs at one level.
 _UNION_WIDTH = 100
@@ -33,11 +35,15 @@ def listing_query(engine: Engine, catalog: Catalog) -> str:
     rows, current = [], literal(State.CURRENT)
     for stream in catalog.streams:
         known = [literal(text) for text in (_schema(stream.name), stream.name.name, "stream")]
-        rows.append([*known, *["NULL"] * 7, current])
+        views = catalog.views_on(stream.name)
+        deletable = _deletable(Target(engine, stream, views)) if views else "NULL"
+        rows.append([*known, *["NULL"] * 7, current, deletable])
     for view in catalog.views:
-        table, state = engine.sql.local(view.state), current
+        table, state, deletable = engine.sql.local(view.state), current, "NULL"
         if view.on_table:
             state = f"({engine.capture.state_query(view)})"
+        elif source := catalog.stream_at(view.source):
+            deletable = _deletable(Target(engine, source, [view], alone=True))
         for i, measure in enumerate(view.definition.measures):
             texts = (
                 _schema(view.name),
@@ -55,8 +61,12 @@ def listing_query(engine: Engine, catalog: Catalog) -> str:
                 for figure in ("count(*)", worst)
             )
             settings = str(measure.capacity), literal(measure.noise)
-            rows.append([*map(literal, texts), *settings, *figures, state])
+            rows.append([*map(literal, texts), *settings, *figures, state, deletable])
     return _union([f"SELECT {blank} WHERE 1 = 0", *(f"SELECT {', '.join(row)}" for row in rows)])
+
+
+def _deletable(target: Target) -> str:
+    return literal(", ".join(target.nameable()))
 
 
 def _union(selects: list[str]) -> str:

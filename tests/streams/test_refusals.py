@@ -91,8 +91,8 @@ def test_every_view_and_sketch_must_have_kept_the_column(held):
     with pytest.raises(rs.StatementError, match=r"cannot name k, which the view two"):
         held("DELETE FROM s WHERE k = 1")
     held("CREATE OR REPLACE MATERIALIZED VIEW two AS SELECT robust_card_sketch(k + 1) a FROM s")
-    with pytest.raises(rs.StatementError, match=r"two has none"):
-        held("DELETE FROM s WHERE k + 1 = 2")
+    with pytest.raises(rs.StatementError, match=r"every sketch has \(k \+ 1\)"):
+        held("DELETE FROM s WHERE k = 1")
     assert counts(held) == HELD
 
 

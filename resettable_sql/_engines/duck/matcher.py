@@ -24,14 +24,19 @@ from .screening import try_catches_all
 from .types import quoted
 
 
+def collation_of(expression: plans.Node) -> str:
+    return str((plans.type_of(expression).get("type_info") or {}).get("collation") or "")
+
+
 class DuckMatcher(Matcher):
     def __init__(self, schema: DuckSchema, alias: str, prefix: str, values: Values) -> None:
         self._schema, self._session = schema, schema.session
         self._alias, self._prefix, self._values = alias, prefix, values
-        self._tables: list[str] = []
+        self._tables: dict[str, str] = {}  # by the queries that filled them
         [(self._default_collation,)] = self._session.rows(f"SELECT {reading('default_collation')}")
         self._blank = ""
         self._scalars: list[str] = []
+        self._values_of: dict[str, str] = {}  # the column for each subquery of one value
         self._mirror: Mirror | None = None
         self._mirrored: list[str] = []
         self._unadopted: list[tuple[str, str, list[str]]] = []
@@ -45,8 +50,9 @@ class DuckMatcher(Matcher):
         assert isinstance(test, Plain)
         pieces = list(test.pieces)
         for place in range(1, len(pieces), 2):
-            column = f"_rs_value{len(self._tables)}"
-            self._scalars.append(self._run_apart(f"SELECT {pieces[place]} AS {column}"))
+            column = self._values_of.setdefault(pieces[place], f"_rs_value{len(self._values_of)}")
+            table = self._run_apart(f"SELECT {pieces[place]} AS {column}")
+            self._scalars += [table] * (table not in self._scalars)
             pieces[place] = f"({column})"  # the brackets may have been a function's
         return self._guarded(f"({' '.join(pieces)})::BOOLEAN", outer)
 
@@ -57,7 +63,7 @@ class DuckMatcher(Matcher):
         self._schema.describe(query, self._values)
         if any(expression in condition for expression in self._mirrored):
             mirror = self._adopted()
-            mirror.copy_tables(*(t for t in self._tables if re.search(rf"{t}\b", rest)))
+            mirror.copy_tables(*(t for t in self._tables.values() if re.search(rf"{t}\b", rest)))
             return mirror.matching(relation, collated, rest, self._values)
         try:
             return [row for (row,) in self._session.rows(query, self._values)]
@@ -74,24 +80,26 @@ class DuckMatcher(Matcher):
         items = [ROW]
         for name in (quoted(name) for name, _ in self._schema.describe(f"FROM {relation}")[1:]):
             [plan] = plans.bound(self._session.rows, name, self._blank)
-            own = (plans.type_of(plan).get("type_info") or {}).get("collation")
+            own = collation_of(plan)
             items.append(f"{name} COLLATE {quoted(own)} AS {name}" if own else name)
         return ", ".join(items)
 
     def drop_tables(self) -> None:
         if self._mirror:
             self._mirror.close()
-        for table in self._tables:
+        for table in self._tables.values():
             self._session.rows(f"DROP TABLE {table}")
 
     def _with_scalars(self, source: str) -> str:
         return ", ".join([source, *self._scalars])
 
     def _run_apart(self, query: str) -> str:
-        table = f"temp.main._rs_apart{len(self._tables)}"
-        self._session.rows(f"CREATE TEMP TABLE {table} AS {self._prefix} {query}", self._values)
-        self._tables.append(table)
-        return table
+        """Only once, so that every view gets the same rows, even from a random query."""
+        if query not in self._tables:
+            table = f"temp.main._rs_apart{len(self._tables)}"
+            self._session.rows(f"CREATE TEMP TABLE {table} AS {self._prefix} {query}", self._values)
+            self._tables[query] = table
+        return self._tables[query]
 
     def _guarded(self, expression: str, blank_source: str, *others: str) -> str:
         """`others` are the tables whose rows the expression sees beside the stream's."""

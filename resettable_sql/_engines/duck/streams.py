@@ -13,8 +13,9 @@ from ...errors import StatementError
 from ..messages import failing
 from ..model import Flow, Name
 from ..roles import Matcher, Streams, facade_message
+from . import plans
 from .dialect import SQL
-from .matcher import DuckMatcher
+from .matcher import DuckMatcher, collation_of
 from .schema import DuckSchema
 
 _EXPRESSION_WORDS = ("default", "check", "generated")
@@ -35,6 +36,21 @@ class DuckStreams(Streams):
         row = f"(SELECT 1 WHERE {failing(StatementError(facade_message(name)), SQL.name)})"
         rows = f"SELECT _rs_s.* FROM {row} LEFT JOIN {SQL.local(shape)} AS _rs_s ON true"
         self._schema.replace_view(name, rows)
+
+    def columns_like(self, table: Name) -> list[str]:
+        items = "column_name, data_type, CASE WHEN NOT is_generated THEN column_default END"
+        found = self._schema.facts(items, "columns", table, "ORDER BY column_index ASC")
+        listed = ", ".join(SQL.quote(name) for name, *_ in found)
+        bound = plans.bound(self._session.rows, listed, SQL.qualified(table))
+        definitions = []
+        for (name, sql_type, default), plan in zip(found, bound, strict=True):
+            collation = collation_of(plan)
+            definitions.append(
+                f"{SQL.quote(name)} {sql_type}"
+                + (f" COLLATE {SQL.quote(collation)}" if collation else "")
+                + (f" DEFAULT ({default})" if default else "")
+            )
+        return definitions
 
     @contextmanager
     def staging(self, shape: Name, columns_sql: str) -> Iterator[str]:

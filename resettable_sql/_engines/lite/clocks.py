@@ -6,6 +6,7 @@ is a certain word. A column can hold that word, so such arguments are checked on
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 
 from ..._sql.lexer import Lexeme, Lexemes, closing, keys_at, replaced, scan, split, text_of
 from ...errors import InputError
@@ -46,6 +47,22 @@ def guarded(expression: str) -> str:
     if is_guarded(expression) or not any(tests(expression)):
         return expression
     return text_of(list(_guarded(list(scan(expression, "sqlite")))))
+
+
+def unguarded(expression: str) -> str:
+    if not is_guarded(expression):
+        return expression
+    lexemes, text = list(scan(expression, "sqlite")), ""
+    for position in reversed(range(len(lexemes))):
+        if keys_at(lexemes, position, "coalesce", "(", "case"):
+            end = closing(lexemes, position + 1)
+            guard, *rest = split(lexemes[position + 2 : end])
+            if _FAILURES.fullmatch(text_of(guard[-7:-1])):
+                lexemes[position : end + 1] = rest[0]
+    for before, lexeme in pairwise([lexemes[0], *lexemes]):
+        touches = before.end == lexeme.start or before.key == "(" or lexeme.key in (",", ")")
+        text += lexeme.text if touches else f" {lexeme.text}"
+    return text.lstrip()
 
 
 def is_guarded(expression: str) -> bool:

@@ -1,17 +1,22 @@
 """Streams on SQLite."""
 
+import re
 from contextlib import AbstractContextManager, nullcontext
 
-from ..._sql.lexer import literal
+from ..._sql.lexer import literal, scan, words_in
 from ..._sql.parameters import Values
 from ...errors import StatementError
 from ..messages import failing, tagged_text
 from ..model import Name
 from ..roles import Matcher, Streams, facade_message
+from . import clocks
 from .dialect import SQL
 from .functions import LISTEN
+from .inspector import LiteInspector
 from .matcher import LiteMatcher
 from .schema import LiteSchema
+
+_PLAIN_TYPE = re.compile(r"\w*(\([\d, ]+\))?", re.ASCII)
 
 
 class LiteStreams(Streams):
@@ -25,6 +30,34 @@ class LiteStreams(Streams):
         guard = SQL.qualified(shape.beside(f"{shape.name}_guard"))
         body = f"BEGIN SELECT RAISE(ABORT, {literal(tagged_text(error))}); END"
         self._session.rows(f"CREATE TRIGGER {guard} INSTEAD OF INSERT ON {SQL.local(name)} {body}")
+
+    def columns_like(self, table: Name) -> list[str]:
+        described = "SELECT name, type, dflt_value FROM pragma_table_xinfo($name, $database)"
+        source, definitions = f" FROM {SQL.qualified(table)}", []
+        for name, kind, default in self._session.rows(
+            f"{described} WHERE hidden <> 1", table._asdict()
+        ):
+            # Outside a STRICT table, ANY would turn texts into numbers.
+            kind = "" if kind == "ANY" else kind
+            words = [SQL.quote(name), kind if _PLAIN_TYPE.fullmatch(kind) else SQL.quote(kind)]
+            if collation := LiteInspector(self._schema).collation(
+                "SELECT ", words[0], source, None
+            ):
+                words.append(f"COLLATE {SQL.quote(collation)}")
+            if default is not None:
+                is_one_word = len(list(scan(default, SQL.name))) == 1
+                words.append(f"DEFAULT {default if is_one_word else f'({default}{chr(10)})'}")
+            definitions.append(" ".join(filter(None, words)))
+        return definitions
+
+    def as_typed(self, expression: str) -> str:
+        return clocks.unguarded(expression)
+
+    def stand_in(self, column: str, expression: str, source: str) -> str:
+        # Any column has an affinity and a collation. Most expressions have neither.
+        [(_, affinity)] = self._schema.describe(f"SELECT {expression} FROM {source}")
+        value = column if affinity else f"coalesce({column}, NULL)"
+        return f"({value} COLLATE BINARY)" if "collate" in words_in(expression) else value
 
     def staging(self, shape: Name, columns_sql: str) -> AbstractContextManager[str]:
         # sqlite3 is deaf to Ctrl-C while a statement runs, unless the statement calls Python.

@@ -1,0 +1,98 @@
+"""Putting a DELETE's tests to each sketch in terms of what it kept, or saying which one cannot."""
+
+from collections.abc import Set
+from dataclasses import dataclass
+from functools import cache
+
+from .._sql.conditions import Existence, Link, Membership, Plain, Test
+from .._views.definition import View
+from .._views.targets import Kept, Target
+from ..errors import StatementError
+
+
+@dataclass
+class Questions:
+    """What to ask of some of a view's grouping sets. Each test maps to its restatement."""
+
+    sets: list[int]
+    groups: dict[str, int]  # the group columns that are read, with their places
+    of_groups: dict[Test, Test]  # the tests that the groups alone answer
+    of_keys: list[dict[Test, Test]]  # every test, for each sketch
+
+    @property
+    def tests(self) -> list[Test]:
+        return [test for each in (self.of_groups, *self.of_keys) for test in each.values()]
+
+
+class Questioner:
+    def __init__(self, target: Target, tests: list[Test], alias: str) -> None:
+        self._target, self._tests, self._alias = target, tests, alias
+        self._restated = cache(self._restate)
+
+    def questions(self, view: View) -> list[Questions]:
+        """Grouping sets that get the same questions are asked together."""
+        found: list[Questions] = []
+        for kept in self._target.kept[view]:
+            of_groups = self._answered(kept.groups.keys())
+            of_keys = [self._answered(kept.groups.keys() | key) for key in kept.keys]
+            for sketch, answered in enumerate(of_keys):
+                if missing := [test for test in self._tests if test not in answered]:
+                    raise self._refusal(view, kept, sketch, missing[0])
+            own = Questions([], {}, of_groups, of_keys)
+            read = {column for test in own.tests for column in test.columns}
+            own.groups = {name: place for name, place in kept.groups.items() if name in read}
+            alike = (
+                q
+                for q in found
+                if (q.groups, q.of_groups, q.of_keys) == (own.groups, of_groups, of_keys)
+            )
+            if (same := next(alike, own)) is own:
+                found.append(own)
+            same.sets.append(kept.place)
+        return found
+
+    def _answered(self, known: Set[str]) -> dict[Test, Test]:
+        pairs = ((test, self._restated(test, frozenset(known))) for test in self._tests)
+        return {test: restated for test, restated in pairs if restated.columns <= known}
+
+    def _restate(self, test: Test, known: frozenset[str]) -> Test:
+        if test.columns <= known:
+            return test
+        read: set[str] = set()
+
+        def restated(*pieces: str) -> tuple[str, ...]:
+            changed, columns = self._target.restated(pieces, test.columns, known, self._alias)
+            read.update(columns)
+            return changed
+
+        if isinstance(test, Plain):
+            pieces = restated(*test.pieces)
+            return Plain(" ".join(pieces), frozenset(read), pieces)
+        if isinstance(test, Membership):
+            probes = tuple(restated(probe)[0] for probe in test.probes)
+            text = f"({', '.join(probes)}) IN ({test.query})"
+            return Membership(text, frozenset(read), probes, test.query)
+        assert isinstance(test, Existence)
+        links = []
+        for link in test.links:
+            equality = link.equality and (link.equality[0], restated(link.equality[1])[0])
+            links.append(Link(restated(*link.pieces), equality))
+        return Existence.of(frozenset(read), test.source, links)
+
+    def _refusal(self, view: View, kept: Kept, sketch: int, test: Test) -> StatementError:
+        target, known = self._target, frozenset({*kept.groups, *kept.keys[sketch]})
+        unknown = target.shown(min(self._restated(test, known).columns - known))
+        place = f"the view {view.name.name} did not keep"
+        if len(kept.keys) > 1:
+            place += f" in the sketch {view.definition.measures[sketch].label}"
+        if view.sets:
+            grouped_by = ", ".join(map(target.shown, kept.groups))
+            place += f" for its total by {grouped_by}" if grouped_by else " for its grand total"
+        remedy = "Name only the keys and groups that every sketch has"
+        remedy += f" ({', '.join(sorted(target.nameable())) or 'here there are none'})"
+        if len(target.views) > 1:
+            remedy += ", delete from one view at a time"
+        return StatementError(
+            f"A DELETE on {target.subject} cannot name {unknown}, which {place}. "
+            f"{remedy}, or keep the rows in a table."
+        )
