@@ -7,8 +7,9 @@ from types import FrameType
 from .._engines.engine import Engine
 from .._engines.model import Name
 from .._sql.commands import VIEW, Command
-from .._sql.lexer import Lexemes, fold_case, keys_at
-from .._streams.creation import create_stream, lost_erasure
+from .._sql.lexer import Lexemes, fold_case, keys_at, text_of
+from .._streams.clock import set_clock
+from .._streams.creation import create_stream, lost_erasure, with_time
 from .._tables import tracking
 from .._views import stored_sql
 from .._views.analysis import analyse
@@ -34,6 +35,8 @@ def carry_out(engine: Engine, command: Command) -> None:
         elif (entry := _find(engine, at, command)) and command.verb == "drop":
             drop(engine, catalog, entry, cascade=keys_at(command.body, 0, "cascade"))
             relist(engine, entry.name.database)
+        elif isinstance(entry, Stream):
+            set_clock(engine, entry, text_of(command.body), command.values)
         elif isinstance(entry, View) and command.verb == "alter":
             _rename_view(engine, catalog, entry, entry.name.beside(command.body[0].value))
         elif isinstance(entry, View) and entry.on_table:
@@ -82,7 +85,7 @@ def _may_create(engine: Engine, command: Command, name: Name, existing: object) 
 
 
 def _create_view(engine: Engine, catalog: Catalog, name: Name, query: Lexemes) -> None:
-    view = View(new_id(), name, analyse(engine, catalog, name, query))
+    view = with_time(catalog, View(new_id(), name, analyse(engine, catalog, name, query)))
     columns = list(map(fold_case, stored_sql.estimate_columns(view)))
     if twice := next((column for column in columns if columns.count(column) > 1), None):
         raise StatementError(f"{view.estimates.name} would have two columns {twice}. Use AS.")

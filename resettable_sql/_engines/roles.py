@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol
 
+from .._sketch.arrays import Column
+from .._sketch.times import TimeType
 from .._sql.conditions import Test
 from .._sql.parameters import Parameters, Values
 from .._sql.statements import Statement, Write
@@ -144,6 +146,12 @@ class Streams(Protocol):
 
     def columns_like(self, table: Name) -> list[str]:
         """Definitions of a table's columns, with collations and defaults but no constraints."""
+
+    def time_type(self, shape: Name, column: str) -> TimeType | None:
+        """The times that a column's declared type holds, if there is one and it holds any."""
+
+    def as_time(self, query: str, values: Values, shape: Name, column: str) -> Column:
+        """The query's one `_rs_value`, converted as it must be to compare with the column."""
 
     def as_typed(self, expression: str) -> str:
         """A view's stored expression without what `Inspector.guarded` added."""

@@ -20,6 +20,12 @@ def loaded(engine: Engine, view: View, ids: Indices, sizes: Indices) -> Iterator
         yield groups
 
 
+def ids_in(engine: Engine, rows: str) -> Indices:
+    """Of some rows of a state table, in order."""
+    found = [weight_values(ids) for [ids] in engine.session.chunks(f"SELECT id FROM {rows}", 1)]
+    return np.sort(np.concatenate([[], *found])).astype(np.int64)
+
+
 def stored_sizes(engine: Engine, view: View, ids: Indices) -> Indices:
     """The length of each group's exact BLOBs. A sampled one's is secret, so its capacity counts."""
     capacities = [measure.capacity for measure in view.definition.measures]

@@ -1,4 +1,6 @@
-"""CREATE STREAM, inside the caller's transaction."""
+"""CREATE STREAM and what a new view means for one, inside the caller's transaction."""
+
+from dataclasses import replace
 
 from .._engines.engine import Engine
 from .._engines.model import Name
@@ -8,7 +10,9 @@ from .._views.definition import Stream, View
 from .._views.objects import drop
 from .._views.targets import Target
 from ..errors import StatementError
+from .clock import create_clock
 from .resets import truncate
+from .watermarks import is_watermark, read_watermark
 
 # SQLite lets a column be called `like`.
 _COMMON_TYPES = ("integer", "int", "bigint", "boolean", "real", "double", "numeric", "text", "blob")
@@ -21,17 +25,39 @@ def create_stream(engine: Engine, catalog: Catalog, name: Name, items: Lexemes) 
                 f"The stream {name.name} keeps no rows, so it cannot enforce {lexeme.text}. "
                 "Remove the constraint, or use a table."
             )
-    columns = [_columns_like(engine, catalog, item) or text_of(item) for item in split(items)]
-    columns_sql = ", ".join(columns)
-    stream, existing = Stream(new_id(), name, columns_sql), catalog.stream_at(name)
-    if existing and _words(engine, existing) == _words(engine, stream):
+    watermarks = list(filter(is_watermark, split(items)))
+    others = (item for item in split(items) if not is_watermark(item))
+    columns = [_columns_like(engine, catalog, item) or text_of(item) for item in others]
+    if len(watermarks) > 1 or not columns:
+        raise StatementError(f"Give the stream {name.name} its columns, and one WATERMARK at most.")
+    stream, existing = Stream(new_id(), name, ", ".join(columns)), catalog.stream_at(name)
+    engine.session.rows(f"CREATE TABLE {engine.sql.qualified(stream.shape)} ({stream.columns_sql})")
+    for watermark in watermarks:
+        time, lateness = read_watermark(engine, stream.shape, watermark)
+        stream = replace(stream, time=time, lateness=lateness)
+    if existing and (_words(engine, existing), existing.time) == (
+        _words(engine, stream),
+        stream.time,
+    ):
+        engine.drop("TABLE", stream.shape)
         truncate(engine, Target(engine, existing, locked_views(engine, existing)))
+        record(engine, replace(existing, lateness=stream.lateness))
         return
     if existing:
         drop(engine, catalog, existing)
-    engine.session.rows(f"CREATE TABLE {engine.sql.qualified(stream.shape)} ({stream.columns_sql})")
+    if stream.time:
+        create_clock(engine, stream)
     engine.streams.create_facade(name, stream.shape)
     record(engine, stream)
+
+
+def with_time(catalog: Catalog, view: View) -> View:
+    """A new view keeps its rows' times if its source is a stream with a watermark."""
+    stream = catalog.stream_at(view.source)
+    if not (stream and stream.time):
+        return view
+    columns = sorted({*view.columns, stream.time.column})
+    return View(view.id, view.name, replace(view.definition, time=stream.time, columns=columns))
 
 
 def _words(engine: Engine, stream: Stream) -> list[str]:

@@ -17,6 +17,7 @@ from .._views.catalog import locked_views
 from .._views.definition import ALL_ROWS, Stream, View
 from .._views.groups import Groups
 from ..errors import InputError, StatementError
+from .clock import Clock
 
 _MISMATCH = "same number of result columns"
 
@@ -52,8 +53,9 @@ def _flow(reader: Engine, side: Engine, stream: Stream, flow: Flow) -> Outcome |
     for view, groups in targets.items():
         if not view.state_names:
             groups.load()
+    clock = Clock(side, stream) if stream.time else None
     try:
-        return Outcome(_add_rows(reader, stream, targets, flow))
+        count = _add_rows(reader, stream, clock, targets, flow)
     except reader.session.Error as error:
         if _MISMATCH in str(error):
             error.args = (
@@ -63,6 +65,9 @@ def _flow(reader: Engine, side: Engine, stream: Stream, flow: Flow) -> Outcome |
         elif len(targets) > 1 and (suspects := _suspects(error, targets)):
             blame(error, suspects, certain=False)
         raise
+    if clock:
+        clock.save()
+    return Outcome(count)
 
 
 def _suspects(error: Exception, views: Iterable[View]) -> list[View]:
@@ -82,9 +87,9 @@ def _stage(
     with engine.streams.staging(stream.shape, stream.columns_sql) as table:
         with naming(stream.name.name, table, engine.session.Error):
             engine.session.write(statement.replacing(name, table).text, parameter_sets)
-        count = 0
+        count, clock = 0, Clock(engine, stream) if stream.time else None
         if all(view.joins for view in views):
-            count = _add_rows(engine, stream, {}, Flow(table, {}, []))
+            count = _add_rows(engine, stream, clock, {}, Flow(table, {}, []))
         for view in views:
             groups, rows = (
                 Groups(engine, view),
@@ -92,15 +97,19 @@ def _stage(
             )
             with blaming(view, engine.session.Error):
                 groups.load_named_in(f"({view.over(engine.sql, rows)})")
-                added = _add_rows(engine, stream, {view: groups}, Flow(rows, {}, []))
+                added = _add_rows(engine, stream, clock, {view: groups}, Flow(rows, {}, []))
             count = count if view.joins else added
+        if clock:
+            clock.save()
         engine.transactions.count_as_written(count)
     return Outcome(count)
 
 
-def _add_rows(reader: Engine, stream: Stream, targets: dict[View, Groups], flow: Flow) -> int:
+def _add_rows(
+    reader: Engine, stream: Stream, clock: Clock | None, targets: dict[View, Groups], flow: Flow
+) -> int:
     """Read the rows once, with every view's expressions side by side, and count them."""
-    keys: list[str] = []
+    keys = [reader.sql.quote(clock.column)] if clock else []
     numbers, places = list(flow.checks), {}
     for view in targets:
         weights = [reader.sql.weight(weight) for weight, _ in view.weighings.values()]
@@ -116,11 +125,14 @@ def _add_rows(reader: Engine, stream: Stream, targets: dict[View, Groups], flow:
     with closing(reader.session.chunks(query, len(numbers), flow.values)) as chunks:
         for chunk in with_progress(chunks, stream.name.name):
             count += len(chunk[0])
+            ticks = [clock.admitted(chunk[0])] if clock else []
             for view, (own_keys, own_numbers) in places.items():
                 columns = chunk[own_keys] + chunk[len(keys) :][own_numbers]
-                if view.where != ALL_ROWS:
+                if view.where == ALL_ROWS:
+                    columns += ticks
+                else:
                     passed = columns.pop().is_valid()
-                    columns = [column.filter(passed) for column in columns]
+                    columns = [column.filter(passed) for column in columns + ticks]
                 with blaming(view, InputError):
                     targets[view].add(columns)
     for view, groups in targets.items():

@@ -4,10 +4,16 @@ from collections.abc import Set
 from dataclasses import dataclass
 from functools import cache
 
+from .._engines.engine import Engine
 from .._sql.conditions import Existence, Link, Membership, Plain, Test
+from .._sql.lexer import scan
 from .._views.definition import View
 from .._views.targets import Kept, Target
 from ..errors import StatementError
+from .cutoffs import upper_bound
+from .watermarks import clause_for
+
+_ORDERS = ("<", "<=", ">", ">=", "between")
 
 
 @dataclass
@@ -25,8 +31,8 @@ class Questions:
 
 
 class Questioner:
-    def __init__(self, target: Target, tests: list[Test], alias: str) -> None:
-        self._target, self._tests, self._alias = target, tests, alias
+    def __init__(self, engine: Engine, target: Target, tests: list[Test], alias: str) -> None:
+        self._engine, self._target, self._tests, self._alias = engine, target, tests, alias
         self._restated = cache(self._restate)
 
     def questions(self, view: View) -> list[Questions]:
@@ -81,7 +87,14 @@ class Questioner:
 
     def _refusal(self, view: View, kept: Kept, sketch: int, test: Test) -> StatementError:
         target, known = self._target, frozenset({*kept.groups, *kept.keys[sketch]})
-        unknown = target.shown(min(self._restated(test, known).columns - known))
+        unknown = self._restated(test, known).columns - known
+        if target.time and unknown == {time := target.time.column}:
+            return StatementError(
+                f"A DELETE on {target.subject} cannot use {test.text:.200}. It can take only each "
+                "key's oldest rows: their tokens died when newer rows came, and cannot return. "
+                f"Write {time} < c or {time} <= c, outside any NOT, where c names no column of it."
+            )
+        column = min(unknown - {target.time and target.time.column})
         place = f"the view {view.name.name} did not keep"
         if len(kept.keys) > 1:
             place += f" in the sketch {view.definition.measures[sketch].label}"
@@ -93,6 +106,21 @@ class Questioner:
         if len(target.views) > 1:
             remedy += ", delete from one view at a time"
         return StatementError(
-            f"A DELETE on {target.subject} cannot name {unknown}, which {place}. "
-            f"{remedy}, or keep the rows in a table."
+            f"A DELETE on {target.subject} cannot name {target.shown(column)}, which {place}. "
+            f"{remedy}, or keep the rows in a table.{self._advice_on_time(test, column)}"
+        )
+
+    def _advice_on_time(self, test: Test, column: str) -> str:
+        engine, stream = self._engine, self._target.stream
+        found = None if stream.time else engine.streams.time_type(stream.shape, column)
+        if found is None:
+            return ""
+        # A number is seldom a time, and on SQLite any text could be one.
+        is_cutoff = upper_bound(test, column, self._alias, engine.sql.name)
+        signs = {lexeme.key for lexeme in scan(test.text, engine.sql.name)}
+        if not is_cutoff and (found.kind in ("number", "float") or signs.isdisjoint(_ORDERS)):
+            return ""
+        return (
+            f" To delete by time, as in {column} < c, create the stream with "
+            f"{clause_for(column, found.kind)} after its columns."
         )

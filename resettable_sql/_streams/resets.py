@@ -7,6 +7,7 @@ import numpy as np
 from .._engines.engine import Engine
 from .._engines.model import Outcome
 from .._engines.projection import SET
+from .._sketch.times import NO_TIME
 from .._sql.parameters import Parameters, Values, with_named_parameters
 from .._sql.statements import Statement
 from .._views.catalog import locked_views
@@ -15,6 +16,8 @@ from .._views.groups import Groups, batched, ids_test
 from .._views.targets import Target
 from ..errors import StatementError
 from .batches import loaded
+from .clock import Clock
+from .cutoffs import with_cutoffs
 from .syntax import Deletion, read_deletion
 from .verdicts import Judge, Verdicts
 
@@ -45,6 +48,10 @@ def delete(
 def truncate(engine: Engine, target: Target) -> None:
     for view in target.views:
         _clear(engine, view, ALL_ROWS)
+    if target.stream.time and not target.alone:
+        clock = Clock(engine, target.stream)
+        clock.now = NO_TIME
+        clock.save()
 
 
 def _clear(engine: Engine, view: View, where: str) -> None:
@@ -67,7 +74,8 @@ def _reset(engine: Engine, target: Target, deletion: Deletion, values: Values) -
     # Every view is judged before any changes, since a subquery may read their estimates.
     alias = engine.sql.quote(deletion.alias)
     with engine.streams.matcher(alias, deletion.prefix, values) as matcher:
-        judge = Judge(engine, target, matcher, deletion.condition, deletion.alias)
+        condition = with_cutoffs(engine, target, deletion, values, deletion.condition)
+        judge = Judge(engine, target, matcher, condition, deletion.alias)
         judged = [(view, verdicts) for view in target.views for verdicts in judge.verdicts(view)]
     for view, verdicts in judged:
         _apply(engine, view, verdicts)
@@ -78,9 +86,13 @@ def _apply(engine: Engine, view: View, verdicts: Verdicts) -> None:
         _clear(engine, view, ids_test(some))
     ids, sizes = np.array(sorted(verdicts.sizes.items()), np.int64).reshape(-1, 2).T
     for groups in loaded(engine, view, ids, sizes):
+        before = np.array([verdicts.before.get(group, NO_TIME) for group in groups.ids.tolist()])
         for bank, matches in zip(groups.banks, verdicts.matches, strict=True):
             masks = list(map(matches.get, groups.ids.tolist()))
-            chosen = np.flatnonzero([mask is not None for mask in masks])
-            bank.reset(chosen, [mask for mask in masks if mask is not None])
-        groups.changed[:], groups.dropped = True, groups.known_empty()
+            by_key = np.array([mask is not None for mask in masks])
+            chosen, others = np.flatnonzero(by_key), np.flatnonzero(~by_key & (before > NO_TIME))
+            bank.reset(chosen, [mask for mask in masks if mask is not None], before[chosen])
+            groups.changed |= by_key
+            groups.changed[others] |= bank.expire(others, before[others])
+        groups.dropped = groups.known_empty()
         groups.save()

@@ -3,12 +3,14 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from .._engines.model import Chunk
-from .._sketch.arrays import Column, ColumnType, Indices, Mask
+from .._sketch.arrays import Column, ColumnType, Indices, Mask, Ticks
 from .._sketch.bulk.bank import Held
 from .._sketch.bulk.kernels import starts_of
 from .._sketch.join.matching import distinct
@@ -18,8 +20,10 @@ TOKENS_AT_ONCE = 1 << 24
 # In units of sqrt(capacity): over six standard deviations of the noise of any counter.
 _MOST_NOISE = 40
 
-# Takes chunks whose first column numbers the rows from 1, and gives the numbers that match.
-Judge = Callable[[list[Chunk]], list[int]]
+# For each key, whether it matches or, in a DELETE by time, the tick before which its rows do.
+Answers = NDArray[Any]
+# Takes chunks whose first column numbers the keys from 1, and the number of keys.
+Judge = Callable[[list[Chunk], int], Answers]
 # The members of the key to show, by place. None stands for a key that is no tuple.
 Members = Sequence[int | None]
 
@@ -34,18 +38,18 @@ class Sample:
         self.known_sizes = np.concatenate(list(map(_known_sizes, parts)))
         self._starts = starts_of(np.concatenate([part.sizes for part in parts]))
 
-    def judged(self, members: Members, judge: Judge, once: bool) -> Mask:
-        """Which exact keys match, whatever their group. With `once`, repeats are not shown."""
+    def judged(self, members: Members, judge: Judge, once: bool) -> Answers:
+        """For exact keys, whatever their group. With `once`, repeats are not shown."""
         if not self._keys:
             return np.zeros(0, np.bool_)
         keys = pa.concat_arrays(self._keys)
         keys, codes = distinct(keys) if once else (keys, None)
         numbers = pa.array(np.arange(1, len(keys) + 1, dtype=np.int32))
-        matched = _mask(judge([[numbers, *_columns(keys, members)]]), len(keys))
+        matched = judge([[numbers, *_columns(keys, members)]], len(keys))
         return matched if codes is None else matched.take(codes)
 
-    def judged_in_groups(self, members: Members, judge: Judge) -> Mask:
-        """Which keys match, where a last column gives each one's group by id.
+    def judged_in_groups(self, members: Members, judge: Judge) -> Answers:
+        """A last column gives each one's group by id.
 
         Rows of NULLs, in no group, bring each sample up to a size that its release gives. An engine
         counts the rows that it is handed, and SQLite's total_changes() shows the count. It also
@@ -62,7 +66,12 @@ class Sample:
         types = (
             [column.type for column in chunks[0]] if chunks else [pa.null()] * (len(members) + 2)
         )
-        return _mask(judge([*chunks, [pa.nulls(missing, each) for each in types]]), count)
+        return judge([*chunks, [pa.nulls(missing, each) for each in types]], count)
+
+    @property
+    def times(self) -> Ticks:
+        timed = (part.times for part in self._parts if part.times is not None)
+        return np.concatenate([np.empty(0, np.int64), *timed])
 
     def by_group(self, matched: Mask) -> Iterator[tuple[int, Mask]]:
         """The groups to reset, with their parts of the mask: if sampled, even those with none."""
@@ -90,14 +99,8 @@ def _known_sizes(part: Held) -> Indices:
     if part.sampled is None:
         return part.sizes
     most = part.sampled.level + _MOST_NOISE * math.sqrt(part.sampled.options.capacity)
-    return np.array([max(int(most), 1)])
+    return np.array([max(int(most), 1) + part.spare])
 
 
 def _columns(keys: Column, members: Members) -> Chunk:
     return [keys if place is None else keys.field(place) for place in members]
-
-
-def _mask(numbers: list[int], count: int) -> Mask:
-    matched = np.zeros(count + 1, np.bool_)
-    matched[numbers] = True
-    return matched[1:]

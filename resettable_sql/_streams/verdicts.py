@@ -5,8 +5,8 @@ values alone. An exact group holds no secret, and is rewritten only if it change
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass
+from functools import partial, reduce
 from itertools import chain
 
 import numpy as np
@@ -16,30 +16,36 @@ from .._engines.model import ROW, Chunk
 from .._engines.projection import SET
 from .._engines.roles import Matcher
 from .._engines.settings import guarded
-from .._sketch.arrays import Indices, Mask
+from .._sketch.arrays import Indices, Mask, Ticks
+from .._sketch.times import END_OF_TIME, NO_TIME
 from .._sql import conditions
 from .._sql.conditions import Condition, Junction, Test
 from .._sql.lexer import fold_case
 from .._views.definition import ALL_ROWS, View
 from .._views.targets import Target
-from .batches import loaded, stored_sizes
+from .batches import ids_in, loaded, stored_sizes
+from .cutoffs import Cutoff
 from .questions import Questioner, Questions
-from .samples import GROUP, Sample, samples_of
+from .samples import GROUP, Answers, Sample, samples_of
 
 # A condition with more levels of AND, OR and NOT is run in parts, or SQLite could not parse it.
 _HEIGHT_AT_ONCE = 4
+# The SQL for a test, if the rows at hand can answer it.
+_Known = Callable[[Test], str | None]
 
 
 @dataclass
 class Verdicts:
     """What a DELETE does to some groups of a view, by id."""
 
-    # Those whose own columns settle that every key matches.
+    # Those whose own columns settle that every row matches.
     cleared: list[int]
+    # For others, the tick before which they settle that every row matches, if there is one.
+    before: dict[int, int]
     # For each sketch, the keys that match, in every sampled group and each exact one that has any.
     matches: list[dict[int, Mask]]
     # Those groups, and any that are empty already, each with a bound on its number of tokens.
-    sizes: dict[int, int] = field(default_factory=dict)
+    sizes: dict[int, int]
 
 
 class Judge:
@@ -50,11 +56,15 @@ class Judge:
     ) -> None:
         self._engine, self._target, self._matcher = engine, target, matcher
         self._condition = condition
-        tests = list(dict.fromkeys(conditions.tests_in(condition)))
-        questioner = Questioner(target, tests, alias)
+        every = dict.fromkeys(conditions.tests_in(condition))
+        tests = [test for test in every if not isinstance(test, Cutoff)]
+        self._by_time, questioner = (
+            len(tests) < len(every),
+            Questioner(engine, target, tests, alias),
+        )
         self._questions = {view: questioner.questions(view) for view in target.views}
         asked = [test for each in self._questions.values() for q in each for test in q.tests]
-        self._sql = self._prepared(dict.fromkeys(asked or tests))
+        self._sql = self._prepared(dict.fromkeys(asked or tests)) if tests else {}
 
     def _prepared(self, tests: Mapping[Test, None]) -> dict[Test, str]:
         engine, read = self._engine, {column for test in tests for column in test.columns}
@@ -75,10 +85,14 @@ class Judge:
         return (self._verdicts(view, questions) for questions in self._questions[view])
 
     def _verdicts(self, view: View, questions: Questions) -> Verdicts:
-        cleared = self._groups_matching(view, questions, hopeful=False)
-        verdicts = Verdicts(cleared, [{} for _ in view.keys])
-        reached: Indices = np.array(self._groups_matching(view, questions, hopeful=True), np.int64)
-        ids = reached[~np.isin(reached, cleared)]
+        ids, sure, possible = self._group_cutoffs(view, questions)
+        expiring, by_key = (sure > NO_TIME) & (sure < END_OF_TIME), possible > sure
+        before = _by_id(ids[expiring], sure[expiring])
+        known = _by_id(ids[expiring], stored_sizes(self._engine, view, ids[expiring]))
+        verdicts = Verdicts(
+            ids[sure == END_OF_TIME].tolist(), before, [{} for _ in view.keys], known
+        )
+        ids = ids[by_key]
         for groups in loaded(self._engine, view, ids, stored_sizes(self._engine, view, ids)):
             sizes = np.zeros(len(groups.ids), np.int64)
             changed = np.zeros(len(groups.ids), np.bool_)
@@ -90,7 +104,7 @@ class Judge:
                         verdicts.matches[sketch][int(groups.ids[group])] = mask
                         changed[group] = True
             changed |= sizes == 0
-            verdicts.sizes.update(np.column_stack([groups.ids, sizes])[changed].tolist())
+            verdicts.sizes.update(_by_id(groups.ids[changed], sizes[changed]))
         return verdicts
 
     def _group_columns(self, questions: Questions) -> list[str]:
@@ -98,23 +112,50 @@ class Judge:
         quote = self._engine.sql.quote
         return [f"_rs_s.g{place} AS {quote(name)}" for name, place in questions.groups.items()]
 
-    def _sql_for(self, restated: Mapping[Test, Test]) -> Callable[[Test], str | None]:
+    def _sql_for(self, restated: Mapping[Test, Test]) -> _Known:
         return {test: self._sql[each] for test, each in restated.items()}.get
 
-    def _groups_matching(self, view: View, questions: Questions, hopeful: bool) -> list[int]:
-        """The groups in which some key could match if `hopeful`, and otherwise every key must."""
+    def _group_cutoffs(self, view: View, questions: Questions) -> tuple[Indices, Ticks, Ticks]:
+        """The groups' ids, and the ticks before which every key must match, and some key could."""
         listed = ", ".join([f"_rs_s.id AS {ROW}", *self._group_columns(questions)])
         rows = f"{self._engine.sql.qualified(view.state)} AS _rs_s"
         if view.sets:
             rows += f" WHERE _rs_s.{SET} IN ({', '.join(map(str, questions.sets))})"
+        ids = ids_in(self._engine, rows)
         relation, known = f"(SELECT {listed} FROM {rows})", self._sql_for(questions.of_groups)
-        return sorted(self._matching(relation, self._condition, known, hopeful))
+        sure, possible = (
+            self._cutoffs(relation, ids, self._condition, known, h) for h in (False, True)
+        )
+        return ids, sure, possible
+
+    def _cutoffs(
+        self,
+        relation: str,
+        rows: Indices,
+        condition: Condition,
+        known: _Known,
+        hopeful: bool = True,
+    ) -> Ticks:
+        """For each row, the tick before which the condition is true.
+
+        Each test runs on its own, so that no error can spare a key's older rows and not its newer.
+        """
+        if isinstance(condition, Cutoff):
+            return np.full(len(rows), condition.before)
+        if self._by_time and isinstance(condition, Junction) and condition.operator != "NOT":
+            parts = (self._cutoffs(relation, rows, p, known, hopeful) for p in condition.parts)
+            return reduce(np.minimum if condition.operator == "AND" else np.maximum, parts)
+        if any(map(known, conditions.tests_in(condition))):
+            matched = np.isin(rows, self._matching(relation, condition, known, hopeful))
+        else:
+            matched = np.full(len(rows), hopeful)
+        return np.where(matched, END_OF_TIME, NO_TIME)
 
     def _matching(
         self,
         relation: str,
         condition: Condition,
-        known: Callable[[Test], str | None],
+        known: _Known,
         hopeful: bool = True,
         negated: bool = False,
     ) -> list[int]:
@@ -129,12 +170,13 @@ class Judge:
 
     def _keys_matching(self, view: View, questions: Questions, sketch: int, sample: Sample) -> Mask:
         restated = questions.of_keys[sketch]
+        known = self._sql_for(restated)
         read = {column for test in restated.values() for column in test.columns}
         members = self._target.kept[view][0].keys[sketch]
         wanted = {n: i for n, i in members.items() if n in read and n not in questions.groups}
         places = [place if len(view.keys[sketch]) > 1 else None for place in wanted.values()]
 
-        def matching(chunks: list[Chunk], with_groups: bool) -> list[int]:
+        def answers(chunks: list[Chunk], count: int, with_groups: bool) -> Answers:
             types = {ROW: "INTEGER"} | {name: self._types[name] for name in wanted}
             shown = [f"_rs_t.{name} AS {name}" for name in map(self._engine.sql.quote, types)]
             joined = ""
@@ -144,10 +186,20 @@ class Judge:
                 joined = f" JOIN {state} AS _rs_s ON _rs_s.id = _rs_t.{GROUP}"
             with self._engine.session.uploaded(types, chunks) as rows:
                 relation = f"(SELECT {', '.join(shown)} FROM {rows} AS _rs_t{joined})"
-                return self._matching(relation, self._condition, self._sql_for(restated))
+                if self._by_time:
+                    return self._cutoffs(relation, np.arange(1, count + 1), self._condition, known)
+                matched = np.zeros(count + 1, np.bool_)
+                matched[self._matching(relation, self._condition, known)] = True
+                return matched[1:]
 
         if sample.sampled or not read.isdisjoint(questions.groups):
-            return sample.judged_in_groups(places, partial(matching, with_groups=True))
-        judge = partial(matching, with_groups=False)
-        # An engine that takes whole columns judges a key sooner than we could find its repeats.
-        return sample.judged(places, judge, once=self._engine.session.uploads_by_row)
+            found = sample.judged_in_groups(places, partial(answers, with_groups=True))
+        else:
+            # An engine that takes whole columns judges a key sooner than we could find its repeats.
+            once = self._engine.session.uploads_by_row
+            found = sample.judged(places, partial(answers, with_groups=False), once)
+        return sample.times < found if self._by_time else found
+
+
+def _by_id(ids: Indices, values: Indices) -> dict[int, int]:
+    return dict(zip(ids.tolist(), values.tolist(), strict=True))

@@ -1,6 +1,5 @@
 """The table, one in each database, that lists its views and streams."""
 
-import json
 import secrets
 from dataclasses import dataclass
 from functools import lru_cache
@@ -45,7 +44,7 @@ class Catalog:
                     )
                 place = Name(table.database, schema, name)
                 if kind == "stream":
-                    streams.append(Stream(entry, place, json.loads(text)["columns_sql"]))
+                    streams.append(Stream.from_json(entry, place, text))
                 else:
                     views.append(View(entry, place, _definition(text)))
         return cls(tuple(views), tuple(streams))
@@ -78,7 +77,7 @@ def record(engine: Engine, entry: View | Stream) -> None:
     if isinstance(entry, View):
         kind, text = "view", entry.definition.to_json()
     else:
-        kind, text = "stream", json.dumps({"columns_sql": entry.columns_sql})
+        kind, text = "stream", entry.to_json()
     values = {"id": entry.id, "format": _format(entry), "kind": kind, "text": text}
     values |= entry.name._asdict()
     if engine.session.rows(f"SELECT 1 FROM {table} WHERE id = $id", values):
@@ -92,7 +91,7 @@ def record(engine: Engine, entry: View | Stream) -> None:
 
 def _format(entry: View | Stream) -> int:
     """The oldest that can hold the entry, so that older releases read all that they can."""
-    if isinstance(entry, View) and not entry.definition.is_simple:
+    if entry.time if isinstance(entry, Stream) else not entry.definition.is_simple:
         return 3
     schemas = entry.name.schema + (entry.source.schema if isinstance(entry, View) else "")
     has_settings = isinstance(entry, View) and entry.definition.settings

@@ -10,13 +10,14 @@ from .._engines.settings import guarded
 from .._sketch.options import Options
 from .._sketch.sampler import Sampler
 from .._sketch.statistics import Statistic
+from .._sketch.times import TimeType
 from .._sql.lexer import find, fold_case, scan
 
 ALL_ROWS = "1 = 1"
 # What the select list calls the column that says which grouping set a group is in.
 SET_ALIAS = "_rs_set"
 # Left out when empty, so that an older release reads every view that needs none of them.
-_LATER_FIELDS = ("settings", "sets", "joins", "alias", "filter")
+_LATER_FIELDS = ("settings", "sets", "joins", "alias", "filter", "time")
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,19 @@ class Output:
 
 
 @dataclass(frozen=True)
+class Time:
+    """The column that gives a stream's rows their times."""
+
+    column: str  # in lower case
+    kind: str
+    digits: int
+
+    @property
+    def type(self) -> TimeType:
+        return TimeType(self.kind, self.digits)
+
+
+@dataclass(frozen=True)
 class Definition:
     """Expressions name columns without a qualifier. The source's keep their own names."""
 
@@ -86,6 +100,7 @@ class Definition:
     sets: list[list[int]] = field(default_factory=list)  # positions in `groups`
     joins: list[Join] = field(default_factory=list)
     alias: str = ""  # what the joins call the source
+    time: Time | None = None  # on a stream with a watermark
 
     @property
     def expressions(self) -> list[str]:
@@ -97,7 +112,8 @@ class Definition:
 
     @property
     def is_simple(self) -> bool:
-        return not (self.sets or self.joins or any(measure.filter for measure in self.measures))
+        filters = any(measure.filter for measure in self.measures)
+        return not (self.sets or self.joins or filters or self.time)
 
     def to_json(self) -> str:
         def needed(fields: list[tuple[str, object]]) -> dict[str, object]:
@@ -111,7 +127,7 @@ class Definition:
         parts = {"groups": Grouping, "measures": Measure, "outputs": Output, "joins": Join}
         for name, part in parts.items():
             fields[name] = [part(**item) for item in fields.get(name, ())]
-        return cls(**fields)
+        return cls(**fields | {"time": fields.get("time") and Time(**fields["time"])})
 
 
 class View(Projection):
@@ -157,6 +173,21 @@ class Stream:
     id: str
     name: Name
     columns_sql: str
+    time: Time | None = None  # if it has a watermark
+    lateness: float = 0  # in ticks, or for floats as a value
+
+    def to_json(self) -> str:
+        watermark = {"time": asdict(self.time), "lateness": self.lateness} if self.time else {}
+        return json.dumps({"columns_sql": self.columns_sql, **watermark})
+
+    @classmethod
+    def from_json(cls, id: str, name: Name, text: str) -> "Stream":
+        fields = json.loads(text)
+        return cls(id, name, **fields | {"time": fields.get("time") and Time(**fields["time"])})
+
+    @property
+    def clock(self) -> Name:
+        return self.name.beside(f"_rs_{self.id}_clock")
 
     @property
     def shape(self) -> Name:

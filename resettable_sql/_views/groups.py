@@ -8,12 +8,13 @@ import pyarrow as pa
 from .._engines.engine import Engine
 from .._engines.model import Chunk
 from .._engines.projection import SET
-from .._sketch.arrays import Column, Indices, Mask, as_blobs, as_column
+from .._sketch.arrays import Column, Indices, Mask, as_blobs, as_column, as_numpy
 from .._sketch.batch import Rows, weight_values
 from .._sketch.bulk.bank import Bank
 from .._sketch.bulk.partition import Partition, order_by_group
 from .._sketch.keys import tuples
-from .backlog import Backlog
+from .._sketch.times import Times
+from .backlog import Backlog, Parts, TimedBacklog
 from .definition import View
 from .group_values import GroupValues
 from .rollup import Rollup
@@ -63,7 +64,8 @@ class Groups:
         self._engine, self._view, self._look_up = engine, view, look_up
         self._table = engine.sql.qualified(view.state)
         self._names = view.state_names
-        self._values, self._backlog = GroupValues(), Backlog()
+        self._time = view.definition.time
+        self._values, self._backlog = GroupValues(), TimedBacklog() if self._time else Backlog()
         self._rollup = Rollup(view.sets, self._numbers)
         self._rolls_up = False  # whether the backlog has the rollup's numbers
         empty = (measure.empty_sampler() for measure in view.definition.measures)
@@ -192,9 +194,11 @@ class Groups:
     def add(self, chunk: Chunk, in_sets: bool = False) -> None:
         """Add rows whose columns are those of the view's `names`, at the latest in `save`.
 
-        Rows that are `in_sets` already start with the `state_names`.
+        Rows that are `in_sets` already start with the `state_names`. Any ticks come last.
         """
-        if not self._names:
+        if self._time and not self._names and len(chunk[0]):
+            self._backlog.append(np.zeros(len(chunk[0]), np.uint8), chunk)
+        elif not self._names:
             for group, columns in self.split(chunk):
                 for sketch, bank in enumerate(self.banks):
                     bank.sampler(group).add(self._rows(sketch, columns)[0])
@@ -210,13 +214,22 @@ class Groups:
                 self._add_backlog()
 
     def _rows(self, sketch: int, columns: Chunk) -> tuple[Rows, Mask | None]:
-        by_name = dict(zip(self._view.measured_names, columns, strict=True))
+        times = Times(self._time.type, as_numpy(columns[-1])) if self._time else None
+        names = self._view.measured_names
+        by_name = dict(zip(names, columns[:-1] if times else columns, strict=True))
         keys = key_of([by_name[member] for member in self._view.key_names(sketch)])
-        return Rows.counted(self.banks[sketch].statistic, keys, by_name.get(f"w{sketch}"))
+        return Rows.counted(self.banks[sketch].statistic, keys, by_name.get(f"w{sketch}"), times)
 
     def _add_backlog(self) -> None:
-        if not (parts := self._backlog.drained()):
-            return
+        for parts in self._backlog.drained():
+            (self._add_to_groups if self._names else self._add_to_only_group)(parts)
+
+    def _add_to_only_group(self, parts: Parts) -> None:
+        self._mark(self.all)
+        for sketch, bank in enumerate(self.banks):
+            bank.sampler(0).add(Rows.joined([self._rows(sketch, chunk)[0] for _, chunk in parts]))
+
+    def _add_to_groups(self, parts: Parts) -> None:
         # A row that does not count still makes its group.
         named = np.zeros(self._rollup.size if self._rolls_up else len(self.ids), np.bool_)
         for numbers, _ in parts:

@@ -4,6 +4,7 @@ from .._engines.engine import Engine
 from .._engines.model import Name, State
 from .._sql.lexer import literal
 from .catalog import Catalog
+from .definition import Stream
 from .targets import Target
 
 LISTING = "robust_views"
@@ -20,6 +21,7 @@ _LISTING_COLUMNS = {
     "epsilon": "DOUBLE",
     "state": "TEXT",
     "deletable": "TEXT",
+    "clock": "TEXT",
 }
 # SQLite joins at most 500 SELECTs at one level.
 _UNION_WIDTH = 100
@@ -37,13 +39,14 @@ def listing_query(engine: Engine, catalog: Catalog) -> str:
         known = [literal(text) for text in (_schema(stream.name), stream.name.name, "stream")]
         views = catalog.views_on(stream.name)
         deletable = _deletable(Target(engine, stream, views)) if views else "NULL"
-        rows.append([*known, *["NULL"] * 7, current, deletable])
+        rows.append([*known, *["NULL"] * 7, current, deletable, _clock(engine, stream)])
     for view in catalog.views:
-        table, state, deletable = engine.sql.local(view.state), current, "NULL"
+        table, state, of_stream = engine.sql.local(view.state), current, ("NULL", "NULL")
         if view.on_table:
             state = f"({engine.capture.state_query(view)})"
         elif source := catalog.stream_at(view.source):
-            deletable = _deletable(Target(engine, source, [view], alone=True))
+            target = Target(engine, source, [view], alone=True)
+            of_stream = _deletable(target), _clock(engine, source)
         for i, measure in enumerate(view.definition.measures):
             texts = (
                 _schema(view.name),
@@ -61,12 +64,16 @@ def listing_query(engine: Engine, catalog: Catalog) -> str:
                 for figure in ("count(*)", worst)
             )
             settings = str(measure.capacity), literal(measure.noise)
-            rows.append([*map(literal, texts), *settings, *figures, state, deletable])
+            rows.append([*map(literal, texts), *settings, *figures, state, *of_stream])
     return _union([f"SELECT {blank} WHERE 1 = 0", *(f"SELECT {', '.join(row)}" for row in rows)])
 
 
 def _deletable(target: Target) -> str:
     return literal(", ".join(target.nameable()))
+
+
+def _clock(engine: Engine, stream: Stream) -> str:
+    return f"(SELECT shown FROM {engine.sql.local(stream.clock)})" if stream.time else "NULL"
 
 
 def _union(selects: list[str]) -> str:

@@ -14,7 +14,7 @@ from .._engines.projection import CHANGE
 from .._sql.conditions import unwrapped
 from .._sql.expressions import names
 from .._sql.lexer import Lexeme, Lexemes, fold_case, replaced, scan, text_of
-from .definition import SET_ALIAS, Output, Stream, View
+from .definition import SET_ALIAS, Output, Stream, Time, View
 from .subexpressions import Spelling, spelling, substituted
 
 # Stands for a part of a test that is not about the stream.
@@ -56,6 +56,15 @@ class Target:
         self._terms: dict[Spelling, _Term] = {}
         self.kept = {view: list(self._kept_by(view)) for view in views}
         self._reading_of = cache(self._read)
+
+    @cached_property
+    def time(self) -> Time | None:
+        """The stream's, unless the name means a group or another column of the one view."""
+        time = self.stream.time
+        if time and self.alone:
+            is_group = all(time.column in kept.groups for kept in self.kept[self.views[0]])
+            return None if is_group or time.column in self._outputs else time
+        return time
 
     def _scan(self, text: str) -> Lexemes:
         return list(scan(text, self._engine.sql.name))
@@ -206,8 +215,9 @@ class Target:
     # What every sketch can answer
 
     def nameable(self, keys_only: bool = False) -> list[str]:
-        """Those of the views' keys and groups that a DELETE may name."""
-        return list(map(self.shown, self._nameable(self.views, keys_only)))
+        """Those of the views' keys and groups that a DELETE may name, and any cutoff."""
+        named = list(map(self.shown, self._nameable(self.views, keys_only)))
+        return [*named, f"{self.time.column} < ..."] if self.time and not keys_only else named
 
     def lost_keys(self, earlier: Sequence[View]) -> list[str]:
         """Those that a DELETE could name if the stream had only its earlier views."""

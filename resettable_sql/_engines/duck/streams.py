@@ -2,14 +2,16 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from ..._sketch.arrays import Column, is_bytes
+from ..._sketch.times import TimeType
 from ..._sql.lexer import Lexemes, closing, fold_case, keys_at, literal, word_for, words_in
 from ..._sql.parameters import Parameters, Values, with_named_parameters
 from ..._sql.statements import Statement, Write
-from ...errors import StatementError
+from ...errors import InputError, StatementError
 from ..messages import failing
 from ..model import Flow, Name
 from ..roles import Matcher, Streams, facade_message
@@ -19,6 +21,7 @@ from .matcher import DuckMatcher, collation_of
 from .schema import DuckSchema
 
 _EXPRESSION_WORDS = ("default", "check", "generated")
+_FLOATS = ("FLOAT", "DOUBLE")
 
 
 class _Column(NamedTuple):
@@ -51,6 +54,31 @@ class DuckStreams(Streams):
                 + (f" DEFAULT ({default})" if default else "")
             )
         return definitions
+
+    def time_type(self, shape: Name, column: str) -> TimeType | None:
+        if (sql_type := self._type_of(shape, column)) in (None, "BOOLEAN"):
+            return None
+        with suppress(InputError):
+            [[blank]] = self._session.chunks(f"SELECT CAST(NULL AS {sql_type})", 0)
+            return None if is_bytes(blank.type) else TimeType.of(blank.type)
+        return None
+
+    def _type_of(self, shape: Name, column: str) -> str | None:
+        described = self._schema.describe(f"FROM {SQL.qualified(shape)}")
+        return next(
+            (kind for name, kind in described if fold_case(name) == fold_case(column)), None
+        )
+
+    def as_time(self, query: str, values: Values, shape: Name, column: str) -> Column:
+        own, [(_, given)] = self._type_of(shape, column) or "", self._schema.describe(query, values)
+        if given == "VARCHAR" or (own in _FLOATS and given not in _FLOATS):
+            given = own
+        elif _is_zoned(own) != _is_zoned(given) and given.startswith(("DATE", "TIMESTAMP")):
+            # Once, in the session's zone. Row by row it would not be monotone where clocks change.
+            given = own if _is_zoned(own) else "TIMESTAMP"
+        cast = f"SELECT CAST(_rs_value AS {given}) FROM ({query})"
+        [[value]] = self._session.chunks(cast, 0, values)
+        return value
 
     @contextmanager
     def staging(self, shape: Name, columns_sql: str) -> Iterator[str]:
@@ -165,6 +193,10 @@ class DuckStreams(Streams):
         matcher = DuckMatcher(self._schema, alias, prefix, values)
         yield matcher
         matcher.drop_tables()
+
+
+def _is_zoned(sql_type: str) -> bool:
+    return "ZONE" in sql_type or "TZ" in sql_type
 
 
 def _file_sources(lexemes: Lexemes) -> Iterator[Lexemes]:

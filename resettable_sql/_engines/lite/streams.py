@@ -3,6 +3,8 @@
 import re
 from contextlib import AbstractContextManager, nullcontext
 
+from ..._sketch.arrays import Column
+from ..._sketch.times import TimeType
 from ..._sql.lexer import literal, scan, words_in
 from ..._sql.parameters import Values
 from ...errors import StatementError
@@ -17,6 +19,13 @@ from .matcher import LiteMatcher
 from .schema import LiteSchema
 
 _PLAIN_TYPE = re.compile(r"\w*(\([\d, ]+\))?", re.ASCII)
+# The first whose words are in a column's declared type. Dates and timestamps are ISO text.
+_TIMES = (
+    ("INT", TimeType("number")),
+    ("^DATE$", TimeType("date")),
+    ("TIMESTAMP|DATETIME|CHAR|CLOB|TEXT", TimeType("timestamp", 6)),
+    ("REAL|FLOA|DOUB|NUM|DEC", TimeType("float")),
+)
 
 
 class LiteStreams(Streams):
@@ -49,6 +58,26 @@ class LiteStreams(Streams):
                 words.append(f"DEFAULT {default if is_one_word else f'({default}{chr(10)})'}")
             definitions.append(" ".join(filter(None, words)))
         return definitions
+
+    def time_type(self, shape: Name, column: str) -> TimeType | None:
+        declared = self._session.rows(
+            "SELECT type FROM pragma_table_xinfo($shape, $database) "
+            "WHERE name = $column COLLATE NOCASE",
+            {"shape": shape.name, "database": shape.database, "column": column},
+        )
+        found = (t for (text,) in declared for words, t in _TIMES if re.search(words, text.upper()))
+        return next(found, None)
+
+    def as_time(self, query: str, values: Values, shape: Name, column: str) -> Column:
+        value, time_type = "_rs_value", self.time_type(shape, column)
+        if time_type and time_type.kind in ("number", "float"):
+            # As the column's affinity would: strftime('%s') gives a number as text.
+            number = "CAST(_rs_value AS NUMERIC)"
+            value = f"CASE WHEN {number} = _rs_value THEN {number} ELSE _rs_value END"
+        # The offset has the query computed once, and not at each mention.
+        once = f"SELECT {value} FROM ({query} LIMIT 1 OFFSET 0)"
+        [[time]] = self._session.chunks(once, 0, values)
+        return time
 
     def as_typed(self, expression: str) -> str:
         return clocks.unguarded(expression)
