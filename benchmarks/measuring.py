@@ -3,6 +3,8 @@
 import os
 import resource
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -62,6 +64,12 @@ def race(*runs: Callable[[], object], rounds: int, before=lambda: None) -> list[
             run()
             taken.append(time.perf_counter() - start)
     return [statistics.median(taken) for taken in times]
+
+
+def measured_by(script, *arguments):
+    """The figures that a script prints, from a process of its own."""
+    command = [sys.executable, Path(__file__).with_name(script), *map(str, arguments)]
+    return [float(figure) for figure in subprocess.check_output(command).split()]
 
 
 def check_interval(con, statistic: str = "card") -> None:

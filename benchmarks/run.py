@@ -5,14 +5,11 @@ import itertools
 import os
 import platform
 import sqlite3
-import subprocess
-import sys
 import tempfile
 import warnings
 from contextlib import closing
 from functools import partial
 from importlib.metadata import version
-from pathlib import Path
 from statistics import median
 from unittest.mock import patch
 
@@ -28,6 +25,7 @@ from measuring import (
     Result,
     check_groups,
     check_interval,
+    measured_by,
     race,
     rows_query,
     running,
@@ -55,12 +53,6 @@ COUNTS = """
 """
 READ_COUNTS = "SELECT count(*) FROM counts WHERE n > 0"
 KEY_TYPES = {"integer": "BIGINT", "text": "TEXT"}
-
-
-def measured_by(script, *arguments):
-    """The figures that a script prints, from a process of its own."""
-    command = [sys.executable, Path(__file__).with_name(script), *map(str, arguments)]
-    return [float(figure) for figure in subprocess.check_output(command).split()]
 
 
 def repeated(con, statement, times=100):

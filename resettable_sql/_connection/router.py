@@ -14,8 +14,9 @@ from .._sql.statements import DEFINITIONS, Statement, split_script
 from .._tables.schedule import FoldSchedule
 from .._views.blame import blame_triggers
 from .._views.catalog import Catalog
+from .._views.definition import View
 from .._views.rollbacks import ShownReleases
-from .._views.stand_ins import with_figures, with_listing
+from .._views.stand_ins import from_state, with_figures, with_listing
 from ..errors import Error, StatementError
 from .commands import advise, carry_out
 from .prepared import Prepared, body_of, with_arguments
@@ -150,27 +151,41 @@ class Router:
             call.handle.fetchall()
         return self.run(call._replace(sql=last))
 
-    def _before_running(self, request: Request, call: Call) -> Statement:
-        """Check the statement, fold what it reads, and give it as it must run."""
-        self.folds.before_read(request.mentions.by_name)
+    def _before_running(self, request: Request, call: Call) -> tuple[Statement, list[View]]:
+        """Check the statement and fold what it reads. Gives it as it must run, and the views that
+        were found current."""
+        self.watcher.watchlist.refuse_miscounts(request.words)
+        current = self.folds.before_read(request.mentions.by_name)
         if request.mentions.any_view:
             self._shown.note_read(lazily=call.method == "sql")
         statement = with_listing(self.engine, request.statement, request.words)
         if request.words & SKETCHES and call.method != "executemany":
-            return self.engine.with_aggregates(statement, call.parameters, call.method != "sql")
-        return statement
+            is_run_now = call.method != "sql"
+            statement = self.engine.with_aggregates(statement, call.parameters, is_run_now)
+        return statement, current
 
     def _run_query(self, request: Request, call: Call) -> Result:
-        self.watcher.watchlist.refuse_miscounts(request.words)
-        statement = self._before_running(request, call)
-        views = request.mentions.by_name if self._transactions.began else ()
+        (statement, current), mentions = self._before_running(request, call), request.mentions
+        views = [v for v in mentions.by_name if self._transactions.began and v not in current]
         named = (view for view in views if word_for(view.estimates.name) in request.words)
         for view in self.folds.behind(named):
             statement = with_figures(self.engine, statement, view)
+        runs_now = call.method == "execute" and not self._transactions.began
+        if (
+            runs_now
+            and not mentions.indirect
+            and (quick := from_state(self.engine, statement, current))
+        ):
+            try:
+                return self._pass_on(call._replace(sql=quick.text))
+            except self._session.Error:
+                # The error should quote the query as typed, unless the transaction is lost.
+                if self._transactions.is_open():
+                    raise
         return self._pass_on(call._replace(sql=statement.text))
 
     def _run_change(self, request: Request, call: Call) -> Result:
-        statement, mentions = self._before_running(request, call), request.mentions
+        (statement, _), mentions = self._before_running(request, call), request.mentions
         defines = statement.verb in DEFINITIONS
         written = mentions.by_source if defines or statement.writes else ()
         sets: Iterable[Parameters] = [call.parameters]

@@ -55,17 +55,21 @@ class Watchlist:
         self._words = named | set(self._leads_to)
 
     def refuse_miscounts(self, words: set[str]) -> None:
-        for view in self.catalog.views:
-            if view.miscounts and {word_for(view.name.name), word_for(view.estimates.name)} & words:
+        for view in (view for view in self.catalog.views if view.miscounts):
+            names = {word_for(view.name.name), word_for(view.estimates.name)}
+            if names & (words | self._reached_from(words)):
                 raise StatementError(
                     f"The view {view.name.name} has a tuple within its key, which the release that "
                     "created it counted wrongly. Create it again, with OR REPLACE."
                 )
 
+    def _reached_from(self, words: set[str]) -> set[str]:
+        return set[str]().union(*(self._leads_to.get(word, ()) for word in words))
+
     def mentions(self, words: set[str]) -> Mentions:
         if not (words := words & self._words):
             return Mentions()
-        further = set[str]().union(*(self._leads_to.get(word, ()) for word in words))
+        further = self._reached_from(words)
         words |= further
         by_source = [view for view, tables in self._sources.items() if tables & words]
         return Mentions(

@@ -10,6 +10,7 @@ class Dialect(Protocol):
     name: str
     default_schema: str
     runs_scripts: bool  # whether one call can run several statements
+    plans_slowly: bool  # whether it plans a query anew each time, and takes milliseconds
     blob_length: str  # the name of the function
 
     def quote(self, name: str) -> str: ...

@@ -28,9 +28,9 @@ class FoldSchedule:
         self._owed: set[str] = set()  # the views to fold once no transaction is open
         self._appended = 0
 
-    def before_read(self, views: Iterable[View]) -> None:
-        for view in views:
-            _fold_for_read(self._engine, view)
+    def before_read(self, views: Iterable[View]) -> list[View]:
+        """Gives those that were current at some moment during the call."""
+        return [view for view in views if _fold_for_read(self._engine, view)]
 
     def before_read_outside(self, views: Sequence[View]) -> None:
         """Fold where the session sees it only if it has no snapshot yet, and its result stays."""
@@ -143,11 +143,11 @@ def _repair(engine: Engine, view: View) -> View | None:
         return repair(engine, current, Change.REBUILD_LATER)
 
 
-def _fold_for_read(engine: Engine, view: View) -> None:
-    """The same, only if it costs the reader nothing."""
+def _fold_for_read(engine: Engine, view: View) -> bool:
+    """The same, only if it costs the reader nothing. True if the view surely was current."""
     transactions, state = engine.transactions, _state(engine, view)
     if state == State.CURRENT:
-        return
+        return True
 
     def run(refresh: bool) -> None:
         with transactions.atomic(asked=True):
@@ -162,5 +162,7 @@ def _fold_for_read(engine: Engine, view: View) -> None:
                     fold(engine, view, in_user_transaction=True)
         elif state == State.PENDING:
             _fold_or_rebuild(engine, view, run)
+            return True
         else:
             _catch_up(engine, view, in_user_transaction=False, wait=False)
+    return False

@@ -35,8 +35,9 @@ class Catalog:
         views, streams = [], []
         for table in named or engine.schema.tables_named(_TABLE):
             columns = "format, id, kind, schema_name, name, definition"
-            query = f"SELECT {columns} FROM {engine.sql.qualified(table)} ORDER BY name ASC"
-            for version, entry, kind, schema, name, text in engine.session.rows(query):
+            query = f"SELECT {columns} FROM {engine.sql.qualified(table)}"
+            rows = sorted(engine.session.rows(query), key=lambda row: row[4])
+            for version, entry, kind, schema, name, text in rows:
                 if version > FORMAT:
                     raise FormatError(
                         f"The {kind} {name} has format version {version}, and this release reads "

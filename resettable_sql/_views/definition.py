@@ -156,6 +156,12 @@ class View(Projection):
         return [e for e in found if fold_case(e.strip('"`')) not in self.definition.columns]
 
     @cached_property
+    def calls_on_reading(self) -> bool:
+        """Whether its select list holds a call. What grouping() became is none."""
+        outputs = (output.expression.replace("CAST(", "") for output in self.definition.outputs)
+        return any("(" in expression for expression in outputs)
+
+    @cached_property
     def miscounts(self) -> bool:
         """Format 1 can hold a tuple within a tuple as one member, whose columns were misread."""
         members = (list(scan(member, "duckdb")) for key in self.keys for member in key)

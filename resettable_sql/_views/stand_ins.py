@@ -1,5 +1,6 @@
-"""Queries that stand in for a stored view which cannot answer."""
+"""Queries that stand in for a stored view which cannot answer, or would be slow to."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 from .._engines.engine import Engine
@@ -8,7 +9,9 @@ from .._sql.statements import DEFINITIONS, Statement
 from .catalog import Catalog
 from .definition import View
 from .listing import LISTING, listing_query
-from .stored_sql import fresh_estimates_query
+from .stored_sql import estimates_query, fresh_estimates_query, view_query
+
+_AFTER_FROM = ("select", "where", "group", "order", "limit")
 
 
 def with_listing(engine: Engine, statement: Statement, words: set[str]) -> Statement:
@@ -19,8 +22,31 @@ def with_listing(engine: Engine, statement: Statement, words: set[str]) -> State
     lexeme = next((t for before, t in pairs if before.key == "from" and t.folded == LISTING), None)
     if lexeme is None or engine.schema.resolve([LISTING]):
         return statement
-    empty, text = listing_query(engine, Catalog()), statement.text
-    return Statement(f"{text[: lexeme.start]}({empty}){text[lexeme.end :]}", statement.dialect)
+    return statement.replacing([lexeme], f"({listing_query(engine, Catalog())})")
+
+
+def from_state(engine: Engine, query: Statement, current: Sequence[View]) -> Statement | None:
+    """Spare DuckDB the planning of a view's other branch, which is most of a small read.
+
+    The view was current after the statement began, so its state table gives a true answer. A query
+    that reads anything else is left alone, since that could be from a later moment.
+    """
+    if not (engine.sql.plans_slowly and current):
+        return None
+    lexemes = query.lexemes
+    starts = [i for i, lexeme in enumerate(lexemes) if lexeme.key in ("from", "with", "table", ".")]
+    if len(starts) != 1 or lexemes[starts[0]].key != "from":
+        return None
+    name, *rest = lexemes[starts[0] + 1 :] or lexemes
+    if not name.is_identifier or (rest and rest[0].key not in _AFTER_FROM):
+        return None
+    meant = engine.schema.resolve([name.value])
+    # Outside the view's schema, a macro in its select list could mean something else.
+    for view in (view for view in current if not view.calls_on_reading):
+        for known, sql in ((view.name, view_query), (view.estimates, estimates_query)):
+            if meant and meant.same_as(known):
+                return query.replacing([name], f"({sql(engine, view, False)}) AS {name.text}")
+    return None
 
 
 def with_figures(engine: Engine, query: Statement, view: View) -> Statement:

@@ -17,7 +17,8 @@ def estimate_columns(view: View) -> list[str]:
     return [*(o.name for o in definition.outputs if not o.holds_sketch), *figures, "pending"]
 
 
-def view_query(engine: Engine, view: View) -> str:
+def view_query(engine: Engine, view: View, gated: bool = True) -> str:
+    """Unless `gated`, for a view that is known to be current. Likewise below."""
     definition = view.definition
     # With no rows yet, no sketch has seen these keys.
     if (members := max(map(len, view.keys))) > MAX_TUPLE_MEMBERS:
@@ -27,14 +28,14 @@ def view_query(engine: Engine, view: View) -> str:
         )
     stored = [f"s{i} AS _rs_s{i}" for i in range(len(definition.measures))]
     items = [f"{out.expression} AS {engine.sql.quote(out.name)}" for out in definition.outputs]
-    return _never_stale(engine, view, items, stored, _sketches(engine, view))
+    return _never_stale(engine, view, items, stored, _sketches(engine, view) if gated else None)
 
 
-def estimates_query(engine: Engine, view: View) -> str:
+def estimates_query(engine: Engine, view: View, gated: bool = True) -> str:
     """Plain SQL, for clients without the functions. While behind it gives groups and no figures."""
     stored = [f"s{i}_{figure} AS _rs_{figure}{i}" for i, figure in _figures(view)]
     items = _estimate_items(engine, view, "_rs_{figure}{i}", "_rs_pending")
-    behind = ["NULL"] * len(stored) + ["1 = 1"]
+    behind = ["NULL"] * len(stored) + ["1 = 1"] if gated else None
     return _never_stale(engine, view, items, [*stored, "1 = 0 AS _rs_pending"], behind)
 
 
@@ -89,12 +90,13 @@ def _in_sets(view: View, rows: str, gate: str) -> str:
 
 
 def _never_stale(
-    engine: Engine, view: View, items: list[str], stored: list[str], fresh: list[str]
+    engine: Engine, view: View, items: list[str], stored: list[str], fresh: list[str] | None
 ) -> str:
     """The items over the state table if that is current, and otherwise over the source."""
     groups = _groups(engine, view)
-    rows = f"SELECT {', '.join(groups + stored)} FROM {engine.sql.local(view.state)}"
-    if not view.on_table:
+    state = (engine.sql.local if fresh else engine.sql.qualified)(view.state)
+    rows = f"SELECT {', '.join(groups + stored)} FROM {state}"
+    if not (view.on_table and fresh):
         return f"SELECT {', '.join(items)} FROM ({rows})"
     behind = f"_rs_state <> '{State.CURRENT}'"
     gate = f"SELECT 1 FROM _rs_gate WHERE {behind}"

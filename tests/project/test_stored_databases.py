@@ -83,6 +83,9 @@ def test_a_view_that_version_1_miscounted_is_refused_until_it_is_created_again(d
     duck(f"CREATE TABLE t AS SELECT range AS a, 0 AS b, 0 AS c FROM range(3); {create}")
     duck.raw("""UPDATE _rs_catalog SET definition = replace(definition, '["a", "b"', '["a, b"')""")
     duck.reopen()
-    with pytest.raises(rs.StatementError, match="Create it again"):
-        duck("FROM v_estimates")
+    duck.raw("CREATE VIEW mine AS FROM v")
+    duck.reopen()
+    for read in ("FROM v_estimates", "FROM mine", "CREATE TABLE copied AS FROM v"):
+        with pytest.raises(rs.StatementError, match="Create it again"):
+            duck(read)
     assert duck.value(f"{create}; SELECT s_estimate FROM v_estimates") == 3

@@ -11,7 +11,7 @@ from .types import quoted
 
 class DuckDialect(Dialect):
     name, default_schema, runs_scripts = "duckdb", "main", True
-    blob_length = "octet_length"
+    blob_length, plans_slowly = "octet_length", True
 
     def quote(self, name: str) -> str:
         return quoted(name)

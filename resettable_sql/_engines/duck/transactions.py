@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 
 import duckdb
 
+from ..._sql.lexer import literal
 from ..model import Busy, Name
 from ..projection import Projection
 from ..transactions import Transactions
@@ -136,5 +137,5 @@ class DuckTransactions(Transactions):
 
 
 def _take(session: DuckSession, catalog: Name, entry: str) -> None:
-    update = f"UPDATE {SQL.qualified(catalog)} SET holder = {_HOLDER} WHERE id = $id"
-    session.rows(update, {"id": entry})
+    table = SQL.qualified(catalog)
+    session.rows(f"UPDATE {table} SET holder = {_HOLDER} WHERE id = {literal(entry)}")

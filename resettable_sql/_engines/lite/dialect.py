@@ -8,7 +8,7 @@ from . import functions
 
 class LiteDialect(Dialect):
     name, default_schema, runs_scripts = "sqlite", "", False
-    blob_length = "length"
+    blob_length, plans_slowly = "length", False
 
     def quote(self, name: str) -> str:
         # A name in double quotes silently becomes a string if no column has it.
