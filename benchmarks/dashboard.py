@@ -84,12 +84,11 @@ def on_sqlite(rows):
             data = source.execute(f"SELECT {query} FROM {table}").fetchall()
             con.executemany(f"INSERT INTO {table} VALUES ({', '.join('?' * len(data[0]))})", data)
         con.execute("CREATE INDEX users ON visits (user_id); CREATE INDEX c ON regions (country)")
-        figures = (
-            f"{COUNT}, {COUNT} FILTER (WHERE paid) FROM visits v LEFT JOIN regions USING (country)"
-        )
+        rest = f"{COUNT}, {COUNT} FILTER (WHERE paid) "
+        rest += "FROM visits AS v LEFT JOIN regions USING (country)"
         exact_query = (
-            f"SELECT region, day, 0, {figures} GROUP BY 1, 2 UNION ALL "
-            f"SELECT region, NULL, 0, {figures} GROUP BY 1 UNION ALL SELECT NULL, NULL, 1, {figures}"
+            f"SELECT region, day, 0, {rest} GROUP BY 1, 2 UNION ALL "
+            f"SELECT region, NULL, 0, {rest} GROUP BY 1 UNION ALL SELECT NULL, NULL, 1, {rest}"
         )
         create = CREATE + KPI.format(SKETCH)
         build, exact = race(running(con, create), running(con.raw, exact_query), rounds=3)

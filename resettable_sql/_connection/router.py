@@ -170,12 +170,8 @@ class Router:
         named = (view for view in views if word_for(view.estimates.name) in request.words)
         for view in self.folds.behind(named):
             statement = with_figures(self.engine, statement, view)
-        runs_now = call.method == "execute" and not self._transactions.began
-        if (
-            runs_now
-            and not mentions.indirect
-            and (quick := from_state(self.engine, statement, current))
-        ):
+        is_alone = call.method == "execute" and not (self._transactions.began or mentions.indirect)
+        if is_alone and (quick := from_state(self.engine, statement, current)):
             try:
                 return self._pass_on(call._replace(sql=quick.text))
             except self._session.Error:
@@ -211,7 +207,7 @@ class Router:
         return result, rowcount
 
     def _run_command(self, request: Request, call: Call) -> Result:
-        command, began = parse_command(request.statement), self._transactions.began
+        command, began = parse_command(request.statement, call.parameters), self._transactions.began
         try:
             self._transactions.run(lambda: carry_out(self.engine, command))
         finally:
