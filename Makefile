@@ -10,21 +10,24 @@ HEADERS = $$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("inclu
 NEWEST_PYTHON ?= .venv-conda/bin/python
 NEWEST_VENV ?= .venv-newest
 NEWEST_TESTS := -m "not duckdb" tests/connection tests/engines tests/sql tests/streams tests/tables tests/views
+# dbt holds several packages back, so the tools get an environment of their own.
+TOOLS_VENV ?= .venv-tools
 LONG_TESTS := tests/attacks tests/ecosystem tests/connection/test_faults.py
-TESTS ?= $(addprefix --ignore ,tests/spark $(LONG_TESTS))
+TESTS ?= $(addprefix --ignore ,tests/integrations tests/spark $(LONG_TESTS))
 IS_NEW := import sqlite3, sys; python, lite = sys.version.split()[0], sqlite3.sqlite_version; \
 	found = f"Python {python} with SQLite {lite}"; \
 	new = sys.version_info >= (3, 13) and sqlite3.sqlite_version_info >= (3, 45); \
 	print(found) if new else sys.exit(f"{sys.executable} is {found}. This needs Python 3.13 and " \
 	"SQLite 3.45, or later. Name such an interpreter: make test-newest NEWEST_PYTHON=...")
 
-.PHONY: help install demo test test-long test-newest test-sanitized test-spark lint bench check-bench wheel check-wheel
+.PHONY: help install demo test test-long test-integrations test-newest test-sanitized test-spark lint bench check-bench wheel check-wheel
 
 help:
 	@echo "make install         put the package and the resettable-sql command in $(VENV)"
 	@echo "make demo            follow 336,776 real flights through deletes"
 	@echo "make test            run the tests that take under five minutes together"
 	@echo "make test-long       run the attacks, the notebooks and the injected faults"
+	@echo "make test-integrations  run SQLAlchemy, dbt, Datasette and the other tools on it"
 	@echo "make test-newest     run the SQL tests on Python 3.13 with a current SQLite"
 	@echo "make test-sanitized  test and fuzz the C code under GCC's sanitizers"
 	@echo "make test-spark      run Spark's tests, which need Java 17 or later"
@@ -44,6 +47,10 @@ test: $(VENV)/.has-group-test
 
 test-long:
 	$(MAKE) test TESTS='$(LONG_TESTS)'
+
+test-integrations:
+	$(MAKE) $(TOOLS_VENV)/.has-tools VENV=$(TOOLS_VENV)
+	$(TOOLS_VENV)/bin/python -m pytest -n auto --dist worksteal tests/integrations
 
 # The environment is checked too, since it outlives a change of NEWEST_PYTHON.
 test-newest: $(filter .venv-conda/%,$(NEWEST_PYTHON))
@@ -126,4 +133,9 @@ $(VENV)/.has-group-%: $(VENV)/.has-package
 
 $(VENV)/.has-spark: $(VENV)/.has-package
 	$(INSTALL) --editable '.[spark]'
+	@touch $@
+
+$(VENV)/.has-tools: pyproject.toml setup.py $(C_SOURCE) | $(BIN)/python
+	$(INSTALL) 'pip>=25.1'
+	$(INSTALL) --editable '.[datasette,dbt,sqlalchemy,sqlite-utils]' --group integrations
 	@touch $@

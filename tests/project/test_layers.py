@@ -48,10 +48,12 @@ def faults(sources):
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
     rows = re.findall(r"^\| (`.*?) \|", page.split("## Layers")[1].split("\n## ")[0], re.MULTILINE)
     depth = {part: i for i, row in enumerate(rows) for part in re.findall(r"`(\w+)`", row)}
-    depth |= {"__init__": -1, "__main__": -1}
+    depth |= {"integrations": -2, "__init__": -1, "__main__": -1}
     graph = {module: set(imported_by(module, sources)) for module in sources}
     parts = {(a.split(".")[1], b.split(".")[1]) for a in graph for b in graph[a]}
     found = {f"{a} imports {b}" for a, b in parts if a != b and depth[a] >= depth[b]}
+    inner = {b for a, b in parts if a == "integrations"} - {"integrations", "__init__"}
+    found |= {f"integrations imports {part}" for part in inner}
     try:
         TopologicalSorter(graph).prepare()
     except CycleError as error:
@@ -73,9 +75,28 @@ def test_imports_point_one_way():
         ("_sql.lexer", "from resettable_sql import Error", "_sql imports __init__"),
         ("_sql.lexer", "importlib.import_module('.._progress', __package__)", "_sql imports"),
         ("_tables.folding", "from .._streams import syntax", "_tables imports _streams"),
+        ("integrations._stored", "from .._sql.lexer import scan", "integrations imports _sql"),
         ("_engines.duck.schema", "if TYPE_CHECKING: from .engine import DuckEngine", "a circle"),
     ],
 )
 def test_any_spelling_is_caught(module, line, fault):
     changed = SOURCES | {f"{TOP}.{module}": line}
     assert any(found.startswith(fault) for found in faults(changed))
+
+
+def private_members(source):
+    """Those that it takes from an object other than `self`."""
+    return {
+        ast.unparse(node)
+        for node in ast.walk(ast.parse(source))
+        if isinstance(node, ast.Attribute)
+        and re.fullmatch(r"_(?!_\w+__$)\w+", node.attr)
+        and ast.unparse(node.value) != "self"
+    }
+
+
+def test_the_integrations_use_no_private_member():
+    assert private_members("self._con._router.run(rs.__name__)") == {"self._con._router"}
+    ours = [text for module, text in SOURCES.items() if module.startswith(f"{TOP}.integrations.")]
+    assert ours
+    assert set().union(*map(private_members, ours)) == set()

@@ -23,8 +23,11 @@ def shown(value):
     return "NULL" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
 
 
-# Spark's own tests run its page.
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") and "spark" not in p])
+# The tests of those tools run these.
+NEED_TOOLS = ("docs/spark.md", "docs/integrations.md")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") and p not in NEED_TOOLS])
 def test_python_examples(page, tmp_path, monkeypatch):
     """The README's sketch is unseeded. False alarms: below 1e-9, at over 8 standard errors."""
     monkeypatch.chdir(tmp_path)

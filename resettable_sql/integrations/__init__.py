@@ -1,0 +1,1 @@
+"""Glue for other tools, written on the package's public interface alone."""

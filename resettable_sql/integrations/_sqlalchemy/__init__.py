@@ -1,0 +1,1 @@
+"""SQLAlchemy's dialects, which it finds by their entry points."""
