@@ -12,7 +12,7 @@ NEWEST_VENV ?= .venv-newest
 NEWEST_TESTS := -m "not duckdb" tests/connection tests/engines tests/sql tests/streams tests/tables tests/views
 # dbt holds several packages back, so the tools get an environment of their own.
 TOOLS_VENV ?= .venv-tools
-LONG_TESTS := tests/attacks tests/ecosystem tests/connection/test_faults.py
+LONG_TESTS := tests/attacks tests/ecosystem tests/connection/test_faults.py tests/streams/test_windows_long.py
 TESTS ?= $(addprefix --ignore ,tests/integrations tests/spark $(LONG_TESTS))
 IS_NEW := import sqlite3, sys; python, lite = sys.version.split()[0], sqlite3.sqlite_version; \
 	found = f"Python {python} with SQLite {lite}"; \
@@ -92,10 +92,14 @@ lint: $(VENV)/.has-group-lint
 bench: $(VENV)/.has-group-bench
 	$(BIN)/python benchmarks/run.py
 	$(BIN)/python benchmarks/fast_paths.py
+	$(BIN)/python benchmarks/dashboard.py
+	$(BIN)/python benchmarks/windows.py
 
 check-bench: $(VENV)/.has-group-bench
 	BENCHMARK_ONCE=1 $(BIN)/python benchmarks/run.py --rows 100000 >/dev/null
 	BENCHMARK_ONCE=1 $(BIN)/python benchmarks/fast_paths.py --rows 100000 >/dev/null
+	BENCHMARK_ONCE=1 $(BIN)/python benchmarks/dashboard.py --rows 100000 >/dev/null
+	BENCHMARK_ONCE=1 $(BIN)/python benchmarks/windows.py --rows 100000 >/dev/null
 
 wheel: $(VENV)/.has-group-build
 	rm -rf dist

@@ -62,7 +62,9 @@ def site(tmp_path_factory):
     files = ["shop.db", "later.db", "-i", "frozen.db", "-i", "plain.db", "--crossdb"]
     # A slow machine must not pass for a refusal.
     options = ["--host", "127.0.0.1", "--port", "0", "--setting", "sql_time_limit_ms", "60000"]
-    command = [sys.executable, "-m", "datasette", *files, *options]
+    # Where it finds rich, Datasette spends a second on the traceback of each refusal.
+    program = "import sys; sys.modules['rich'] = None; from datasette.cli import cli; cli()"
+    command = [sys.executable, "-c", program, *files, *options]
     with (
         (folder / "log").open("w") as log,
         subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as server,
