@@ -6,22 +6,23 @@ from itertools import chain, compress, islice, product
 from .conditions import unwrapped
 from .lexer import Lexemes, is_bracketed, keys_at, split
 
+MAX_SETS = 64
 GroupingSet = list[Lexemes]
 
 
-def grouping_sets(clause: Lexemes, most: int) -> list[GroupingSet]:
-    """Stops after `most` + 1 of them. A plain GROUP BY has one."""
+def grouping_sets(clause: Lexemes) -> list[GroupingSet]:
+    """Stops at one more than `MAX_SETS`. A plain GROUP BY has one."""
     sets: list[GroupingSet] = [[]]
-    for element in split(clause):
-        choices = list(islice(_sets_of(element), most + 1))
-        sets = [first + second for first, second in islice(product(sets, choices), most + 1)]
+    for element in filter(None, split(clause)):
+        choices = list(islice(_sets_of(element), MAX_SETS + 1))
+        sets = [first + second for first, second in islice(product(sets, choices), MAX_SETS + 1)]
     return sets
 
 
 def _sets_of(element: Lexemes) -> Iterator[GroupingSet]:
     opening = 2 if keys_at(element, 0, "grouping", "sets") else 1
     form = element[0].key if is_bracketed(element[opening:]) else ""
-    parts = split(element[opening + 1 : -1])
+    parts = [part for part in split(element[opening + 1 : -1]) if part]
     if form == "grouping" and opening == 2 and parts:
         yield from chain.from_iterable(map(_sets_of, parts))
     elif form == "rollup" and parts:

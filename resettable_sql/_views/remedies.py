@@ -21,8 +21,8 @@ def needs_remedy(clauses: Clauses) -> Lexemes:
     return next((items[start:end] for start, end, _ in _calls(items, _COUNTS, _SKETCHES)), [])
 
 
-def remedy(view: str, clauses: Clauses, dialect: str, name_of: Callable[[Lexemes], str]) -> str:
-    """`view` is SQL, and `name_of` gives a select item's alias as SQL, or nothing."""
+def remedy(view: str, clauses: Clauses, dialect: str) -> str:
+    """`view` is its name as SQL."""
 
     def scan(text: str) -> Lexemes:
         return list(lexer.scan(text, dialect))
@@ -33,14 +33,14 @@ def remedy(view: str, clauses: Clauses, dialect: str, name_of: Callable[[Lexemes
     items = []
     for place, item in enumerate(lexer.split(clauses["select"]), 1):
         text = _sketched(item, key)
-        is_nameless = text != text_of(item) and not name_of(item)
+        is_nameless = text != text_of(item) and not _alias(item)
         items.append(f"{text} AS {item[0].key or 'figure'}_{place}" if is_nameless else text)
     reading = ""
     if having := scan(_sketched(clauses.get("having", []), key)):
         terms = [having[start:end] for start, _, end in _calls(having, {*_SKETCHES, "grouping"})]
-        [*groups] = (g for each in grouping_sets(clauses.get("group by", []), 64) for g in each)
+        [*groups] = (g for each in grouping_sets(clauses.get("group by", [])) for g in each)
         terms += [group for group in groups if not text_of(group).isdecimal()]
-        condition = text_of(_by_name(having, terms, items, scan, name_of))
+        condition = text_of(_by_name(having, terms, items, scan))
         reading = f"; SELECT * FROM {view} WHERE {condition}"
     rest = (word for word in ("from", "where", "group by") if word in clauses)
     query = " ".join(f"{word.upper()} {text_of(clauses[word])}" for word in rest)
@@ -54,12 +54,11 @@ def _by_name(
     terms: list[Lexemes],
     items: list[str],
     scan: Callable[[str], Lexemes],
-    name_of: Callable[[Lexemes], str],
 ) -> Lexemes:
     """The condition over the view's columns. A term that is no select item becomes one."""
     names: dict[Spelling, str] = {}
     for item in map(scan, items):
-        if name := name_of(item):
+        if name := _alias(item):
             names[spelling(item[: -1 - (item[-2].key == "as")])] = names[spelling(scan(name))] = (
                 name
             )
@@ -71,6 +70,12 @@ def _by_name(
             names[spelling(term)] = f"having_{len(items) + 1}"
             items.append(f"{text_of(term)} AS {names[spelling(term)]}")
     return substituted(condition, names, lambda _: True)
+
+
+def _alias(item: Lexemes) -> str:
+    """As SQL, or nothing. The item cannot be bound, so this goes by its last two lexemes."""
+    ends_in_name = len(item) > 1 and item[-1].is_identifier and item[-1].key != "end"
+    return item[-1].text if ends_in_name and item[-2].key in ("as", ")") else ""
 
 
 def _sketched(lexemes: Lexemes, key: str) -> str:

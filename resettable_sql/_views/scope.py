@@ -11,6 +11,7 @@ from .._engines.engine import Engine
 from .._engines.model import Name
 from .._engines.projection import Join, Projection
 from .._sql import lexer
+from .._sql.conditions import unwrapped
 from .._sql.joins import Table, tables_in
 from .._sql.lexer import Lexeme, Lexemes, fold_case, keys_at, text_of
 from ..errors import StatementError
@@ -153,12 +154,13 @@ class Scope:
         return [expression for join in self._joins for expression in join.expressions]
 
     def column_named(self, lexemes: Lexemes) -> str | None:
+        lexemes = unwrapped(lexemes)
         single = len(lexemes) == 1 and lexemes[0].is_identifier
         return self.columns.get(lexemes[0].folded) if single else None
 
     def has(self, name: Lexemes) -> bool:
         """Whether a bare name means just one column."""
-        return bool(self.column_named(name)) and not self.ambiguity(name)
+        return bool(self.column_named(name)) and not self._ambiguity(name)
 
     def heading(self, name: str) -> str:
         """What a column is called in its own table."""
@@ -167,13 +169,22 @@ class Scope:
 
     def flat(self, lexemes: Lexemes) -> list[Lexeme]:
         """An expression as typed, with each column under its one name."""
+        self.check_unambiguous(lexemes)
+        return self.renamed(lexemes)
+
+    def renamed(self, lexemes: Lexemes) -> list[Lexeme]:
+        """The same, unchecked."""
         return self._flat(lexemes, self._members)
 
-    def ambiguity(self, lexemes: Lexemes) -> str | None:
-        """The engine's complaint, if a name in a select list could mean two columns."""
+    def check_unambiguous(self, lexemes: Lexemes, more_tables: str = "") -> None:
+        if problem := self._ambiguity(lexemes, more_tables):
+            raise refusal(self._view, f"{text_of(lexemes):.80}", problem)
+
+    def _ambiguity(self, lexemes: Lexemes, more_tables: str = "") -> str | None:
+        """The engine's complaint, if a name could mean two columns."""
         if self._shared.isdisjoint(lexeme.folded for lexeme in lexemes):
             return None
-        query = f"SELECT {text_of(self._aliased(lexemes))} FROM {self._typed}"
+        query = f"SELECT {text_of(self._aliased(lexemes))} FROM {self._typed}{more_tables}"
         problem = self._engine.schema.bind_error(query) or ""
         return problem if "ambiguous" in problem.lower() else None
 

@@ -175,6 +175,7 @@ def test_joins_that_are_refused(db):
         "t JOIN r ON r.rowid = 1": "row ?id",
         "t JOIN r ON t.c = r.typo": "typo",
         "t JOIN r ON t.c = r.c WHERE c = 'de'": "(?i)ambiguous",
+        "t JOIN r ON t.c = r.c GROUP BY c": "(?i)ambiguous",
         "t JOIN r AS t ON 1 = 1": "two tables are called t",
         "t, read_csv('x.csv')": "only to the engine's own unnest",
         "t, json_each(json_array(random()))": "random",

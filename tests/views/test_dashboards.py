@@ -106,6 +106,17 @@ def test_expressions_over_the_groups(db, query):
     assert set(db("SELECT * FROM v")) == set(db(query.format(n="count(DISTINCT c)")))
 
 
+def test_grouping_in_a_select_list(db):
+    db("CREATE TABLE t (k INTEGER, g TEXT); INSERT INTO t VALUES (1, 'a')")
+    db("CREATE TABLE r AS SELECT g FROM t")
+    db(
+        "CREATE MATERIALIZED VIEW v AS SELECT r.g AS x, grouping(x) + 1 bits, grouping(r.g), "
+        "robust_card_sketch(k) s FROM t JOIN r USING (g) GROUP BY ROLLUP (x,)"
+    )
+    rows = db('SELECT x, bits, "grouping(r.g)" FROM v_estimates ORDER BY bits')
+    assert rows == [("a", 1, 0), (None, 2, 1)]
+
+
 def test_a_part_that_only_looks_like_a_group_is_refused(db):
     db("CREATE TABLE t (a INTEGER, c INTEGER)")
     with pytest.raises(rs.StatementError, match="what GROUP BY names"):
