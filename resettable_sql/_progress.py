@@ -2,8 +2,8 @@
 
 import sys
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 
 from ._sketch.arrays import Column
 
@@ -11,18 +11,30 @@ QUIET_SECONDS = 1.0
 
 
 def with_progress(chunks: Iterable[list[Column]], label: str) -> Iterator[list[Column]]:
-    started, rows, bar = time.monotonic(), 0, None
-    with ExitStack() as cleanup:
+    with counter(label) as advance:
         for chunk in chunks:
             yield chunk
-            rows += len(chunk[0])
-            if bar is not None:
-                bar.update(len(chunk[0]))
-            elif time.monotonic() - started >= QUIET_SECONDS and _watched():
-                from tqdm import tqdm  # most statements end before they need it
+            advance(len(chunk[0]))
 
-                bar = tqdm(desc=label, initial=rows, unit=" rows", unit_scale=True, leave=False)
-                cleanup.callback(bar.close)
+
+@contextmanager
+def counter(label: str) -> Iterator[Callable[[int], None]]:
+    """Gives the function to call with each number of rows done."""
+    started, total, bar = time.monotonic(), 0, None
+
+    def advance(rows: int) -> None:
+        nonlocal total, bar
+        total += rows
+        if bar is not None:
+            bar.update(rows)
+        elif time.monotonic() - started >= QUIET_SECONDS and _watched():
+            from tqdm import tqdm  # most statements end before they need it
+
+            bar = tqdm(desc=label, initial=total, unit=" rows", unit_scale=True, leave=False)
+            cleanup.callback(bar.close)
+
+    with ExitStack() as cleanup:
+        yield advance
 
 
 def _watched() -> bool:

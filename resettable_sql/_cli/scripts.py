@@ -43,7 +43,7 @@ def from_bytes(data: bytes, origin: str) -> Script:
 
 
 def _decoded(data: bytes, origin: str) -> str:
-    encoding = _encoding_of(data)
+    encoding = encoding_of(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -61,11 +61,11 @@ def _decoded(data: bytes, origin: str) -> str:
     return text
 
 
-def _encoding_of(data: bytes) -> str:
+def encoding_of(data: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    # SQL starts with an ASCII character, whose other byte in UTF-16 is zero.
+    # SQL, like most headers, starts with an ASCII character, whose other byte in UTF-16 is zero.
     if data[:2].count(0) == 1:
         return "utf-16-le" if data[0] else "utf-16-be"
     return "utf-8"

@@ -17,6 +17,8 @@ from .._sql.lexer import scan
 from .._sql.statements import Statement, is_complete, split_script
 from ..errors import Error, InputError, StatementError
 from .formats import Format, visible
+from .importing.loading import load
+from .importing.source import Spelling
 from .results import result_of
 from .scripts import Script
 
@@ -56,6 +58,17 @@ class Shell:
             except _FAILURES as error:
                 raise StatementError(_report(error, statement, script, position)) from None
             position += len(statement.text)
+
+    def load(self, file: str, table: str, spelling: Spelling) -> None:
+        """A failure may leave a transaction open, for `close` to roll back."""
+        try:
+            with self._interruptible():
+                count, notes = load(self._connection, self._engine, file, table, spelling)
+        except _FAILURES as error:
+            raise InputError(f"{_reason(error).rstrip('.')}. Nothing was imported.") from None
+        for note in notes:
+            complain(note)
+        print(visible(f"Imported {count:,} row{'s' * (count != 1)} into {table}."))
 
     @contextmanager
     def _interruptible(self) -> Iterator[None]:
@@ -110,6 +123,10 @@ def _report(error: Exception, statement: Statement, script: Script, position: in
         quoted = quoted[:_MAX_QUOTED] + " ..."
     line = script.text.count("\n", 0, position + start) + 1
     place = f" at line {line} of {script.origin}" if script.origin else ""
+    return f"Error{place}: {_reason(error)}\n{textwrap.indent(quoted, '    ')}"
+
+
+def _reason(error: Exception) -> str:
     # DuckDB's own excerpt is left out: it numbers the statement's lines, not the script's.
     reason = recovered(str(error)) or (error if isinstance(error, Error) else brief(error))
-    return f"Error{place}: {reason or type(error).__name__}\n{textwrap.indent(quoted, '    ')}"
+    return str(reason or type(error).__name__)
