@@ -116,5 +116,7 @@ class DuckSchema(Schema):
         self.session.rows(f"CREATE OR REPLACE VIEW {SQL.qualified(name)} AS {query}")
 
     def create_keyed_table(self, name: Name, columns: dict[str, str], lookup: list[str]) -> None:
-        listed = ", ".join(f"{column} {sql_type}" for column, sql_type in columns.items())
+        # Compressing sketches can halve the small ones, but is most of the time of a checkpoint.
+        plain = {"BLOB": "BLOB USING COMPRESSION uncompressed"}
+        listed = ", ".join(f"{column} {plain.get(kind, kind)}" for column, kind in columns.items())
         self.session.rows(f"CREATE TABLE {SQL.qualified(name)} (id BIGINT PRIMARY KEY, {listed})")
