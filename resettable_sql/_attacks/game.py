@@ -67,6 +67,11 @@ class Game:
         self._target.reset(group.keys)
         self._moved(group, 0.0)
 
+    def expire(self, group: Group) -> None:
+        """Move the window past the oldest group that is left."""
+        self._target.expire(group.keys)
+        self._moved(group, 0.0)
+
     def lower(self, group: Group, new_value: float) -> None:
         self._target.lower(group.keys, group.value, new_value)
         self._moved(group, new_value)

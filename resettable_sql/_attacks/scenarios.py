@@ -13,8 +13,9 @@ from .game import Game
 from .probes import reinsert, sample_and_delete
 from .record import Record
 from .stream import on_a_stream
-from .targets import SketchTarget, SubtractingTarget, Target
+from .targets import SketchTarget, SubtractingTarget, Target, WindowTarget
 from .tournament import tournament
+from .window import fill_the_window
 
 RATE = 0.25
 """The tokens that a key gets on average, in every scenario: the paper's p."""
@@ -74,6 +75,15 @@ def _tournament(weight: float, *, partial: bool = False, inflate: bool = False) 
     )
 
 
+def _window(statistic: str, weight: float) -> Scenario:
+    def strategy(game: Game, options: Options) -> None:
+        fill_the_window(game, keys=keys_to_fill(options.capacity), weight=weight)
+
+    return Scenario(
+        "sliding window", statistic, 3000, strategy, partial(_in_memory, kind=WindowTarget)
+    )
+
+
 def _balancer(game: Game, options: Options) -> None:
     shed_load(game, sessions=keys_to_fill(options.capacity))
 
@@ -110,6 +120,7 @@ TOURNAMENTS = (
         partial(_in_memory, kind=SubtractingTarget),
     ),
 )
-IN_MEMORY = (*REINSERTIONS, *DELETIONS, *TOURNAMENTS, BALANCER, QUOTA)
+WINDOWS = (_window("card", 1.0), _window("sqrt", 9.0))
+IN_MEMORY = (*REINSERTIONS, *DELETIONS, *TOURNAMENTS, BALANCER, QUOTA, *WINDOWS)
 THROUGH_SQL = Scenario("tournament by SQL on a stream", "card", 200, _tournament(1.0), on_a_stream)
 SCENARIOS = (*IN_MEMORY, THROUGH_SQL)

@@ -26,6 +26,10 @@ class Target(ABC):
         self.reset(keys)
         self.add(keys, new_value)
 
+    def expire(self, keys: range) -> None:
+        """Drop the oldest keys that are left. A sketch without times resets them."""
+        self.reset(keys)
+
     def begin(self) -> None:  # noqa: B027
         """Start a transaction that will add one group of new keys."""
 
@@ -81,6 +85,17 @@ class SubtractingTarget(SketchTarget):
 
     def lower(self, keys: range, value: float, new_value: float) -> None:
         self._sketch.subtract(key_array(keys), value - new_value)
+
+
+class WindowTarget(SketchTarget):
+    """A timed `Sketch`. Keys rise and are added once, so a call's first key serves as its time."""
+
+    def add(self, keys: range, weight: float) -> None:
+        times = np.full(len(keys), keys.start)
+        self._sketch.add(key_array(keys), np.full(len(keys), weight), times=times)
+
+    def expire(self, keys: range) -> None:
+        self._sketch.expire(keys.stop)
 
 
 def key_array(keys: range) -> np.ndarray:

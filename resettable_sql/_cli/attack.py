@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="resettable-sql attack",
         description="Feed in-memory sketches with input that reacts to their estimates, and print "
-        "each one's worst error and bound. Takes about a minute. Exits with 1 if a robust sketch "
+        "each one's worst error and bound. Takes a minute or two. Exits with 1 if a robust sketch "
         "leaves its interval.",
         allow_abbrev=False,
     )

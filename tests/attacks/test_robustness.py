@@ -20,6 +20,7 @@ from resettable_sql._sketch.sampler import Sampler
 # The smallest capacity, at which a broken sketch leaves its interval soonest.
 SMALL = Options(1024, "toeplitz", seed=1)
 LONG = 4500
+UNTIMED = [scenario for scenario in scenarios.IN_MEMORY if scenario not in scenarios.WINDOWS]
 
 
 def holds(record):
@@ -27,7 +28,7 @@ def holds(record):
 
 
 @pytest.mark.parametrize("noise", ["toeplitz", "tree"])
-@pytest.mark.parametrize("scenario", scenarios.IN_MEMORY, ids=lambda s: f"{s.name}-{s.statistic}")
+@pytest.mark.parametrize("scenario", UNTIMED, ids=lambda s: f"{s.name}-{s.statistic}")
 def test_the_interval_holds(scenario, noise):
     first = 10 * scenarios.IN_MEMORY.index(scenario)
     for seed in range(first, first + (3 if scenario in scenarios.TOURNAMENTS else 1)):

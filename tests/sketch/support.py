@@ -1,8 +1,11 @@
 """What the sketch's tests share."""
 
 import math
+import os
 import struct
+import tracemalloc
 import zlib
+from contextlib import contextmanager
 
 import numpy as np
 import pyarrow as pa
@@ -27,6 +30,8 @@ FUNCTIONS = {
 # The false-alarm rate of one statistical comparison.
 ALARM = 1e-6
 QUANTILE = stats.norm.isf(ALARM / 2)
+ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "500"))
+MOST_MEMORY = 64 << 20
 WHOLE = [0, 1, 7, 8, 64, 255, 2**15, 2**24, 2**30, 2**31 - 1, 2**31, 2**36, 2**62, 2**63, -1, -8]
 REAL = [0.0, -1.0, 5e-324, 1e-200, 90.0, 1e9, 1e150, 1e300, 1.7e308, math.inf, math.nan]
 
@@ -55,6 +60,12 @@ def assert_standard_normal(scores, label=""):
 def holding(keys, weights=None, statistic="card", **options):
     sketch = rs.Sketch(statistic, **options)
     sketch.add(keys, weights)
+    return sketch
+
+
+def timed(keys, times, weights=None, statistic="card", **options):
+    sketch = rs.Sketch(statistic, **options)
+    sketch.add(keys, weights, times=times)
     return sketch
 
 
@@ -97,6 +108,19 @@ def mutated(data, coins, span):
         else:
             data[at : at + coins.choice([0, 8, len(data)])] = coins.randbytes(width - 1)
     return bytes(data)
+
+
+@contextmanager
+def bounded_memory():
+    tracemalloc.start()
+    pool = pa.default_memory_pool()
+    allowed = max(pool.max_memory(), pool.bytes_allocated() + MOST_MEMORY)
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < MOST_MEMORY
+        assert pool.max_memory() <= allowed
+    finally:
+        tracemalloc.stop()
 
 
 def sample_start(data):

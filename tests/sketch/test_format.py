@@ -19,6 +19,7 @@ from sketch.support import (
     sampled,
     sealed,
     stream_of,
+    timed,
     with_stream,
 )
 
@@ -51,6 +52,15 @@ def contents(data):
         ("Three keys", holding([10, 13, 11, 10], [1, 7, 2, 0.5], "cap(5)", capacity=1024)),
         ("A wide gap", holding([1, 2, 3, 4, 1004])),
         ("Texts", holding(["bob", "anna", "ann"], [2, 5, 2], "sum", seed=7)),
+        (
+            "A window",
+            timed(
+                [5, 5, 6],
+                ["1970-01-01 00:00:01", "1970-01-01 00:00:04", "1970-01-01 00:00:02"],
+                [1, 2, 4],
+                "sum",
+            ),
+        ),
         ("Tuples", holding([{"a": 7, "b": None}, {"a": 5, "b": 0.5}])),
     ],
 )

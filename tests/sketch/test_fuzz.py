@@ -4,25 +4,30 @@ FUZZ_ROUNDS=30000 makes it a long run.
 """
 
 import math
-import os
 import random
-import tracemalloc
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from decimal import Decimal
 from functools import cache
 
 import numpy as np
 import pyarrow as pa
 import pytest
-from sketch.support import holding, mutated, sample_start, sealed, stream_of, version_1, with_stream
+from sketch.support import (
+    ROUNDS,
+    bounded_memory,
+    holding,
+    mutated,
+    sample_start,
+    sealed,
+    stream_of,
+    version_1,
+    with_stream,
+)
 
 import resettable_sql as rs
 from resettable_sql._sketch import blob, mixed
 from resettable_sql._sketch.options import parse_options
 from resettable_sql._sketch.statistics import Statistic
-
-ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "500"))
-MOST_MEMORY = 64 << 20
 
 
 @cache
@@ -44,19 +49,6 @@ def originals(version=2):
         for keys in columns
         for name, noise, n in [*settings, ("card", "tree", 1500)]
     ]
-
-
-@contextmanager
-def bounded_memory():
-    tracemalloc.start()
-    pool = pa.default_memory_pool()
-    allowed = max(pool.max_memory(), pool.bytes_allocated() + MOST_MEMORY)
-    try:
-        yield
-        assert tracemalloc.get_traced_memory()[1] < MOST_MEMORY
-        assert pool.max_memory() <= allowed
-    finally:
-        tracemalloc.stop()
 
 
 def opens(data, keys):

@@ -20,6 +20,16 @@ def assert_near(sketch, exact):
     assert 0.9 * exact < lower < exact < upper < 1.1 * exact
 
 
+def test_a_timed_sketch_takes_resets_and_no_rows(spark):
+    sketch = rs.Sketch()
+    sketch.add([1, 2, 3], times=[7, 8, 9])
+    with pytest.raises(rs.InputError, match="these rows have none"):
+        rss.add(sketch, spark.range(5), "id")
+    rss.reset(sketch, spark.range(3, 5), "id")
+    sketch.expire(8)
+    assert sketch.estimate() == 1
+
+
 def test_small_frames_are_exact(spark):
     frame = spark.sql(
         "FROM VALUES ('a', 1.5), ('a', 2.5), ('b', 9), ('c', 0), ('d', NULL), (NULL, -1) t(k, w)"

@@ -3,7 +3,6 @@
 `make test-sanitized` runs this file under AddressSanitizer and UndefinedBehaviorSanitizer.
 """
 
-import os
 import random
 
 import numpy as np
@@ -11,7 +10,7 @@ import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from sketch.support import FUNCTIONS, examples, holding, mutated, sealed, version_1
+from sketch.support import FUNCTIONS, ROUNDS, examples, holding, mutated, sealed, version_1
 
 import resettable_sql as rs
 from resettable_sql._sketch import blob, mixed
@@ -27,7 +26,6 @@ from resettable_sql._sketch.times import NO_TIME, Times, TimeType
 
 pytestmark = pytest.mark.skipif(not kernels.built(), reason="installed without a C compiler")
 
-ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "500"))
 OPTIONS, GROUPS = Options(1024, "tree", 5), 4
 
 
