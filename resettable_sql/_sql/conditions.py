@@ -1,5 +1,6 @@
 """The boolean structure of a WHERE clause, and the tests that a stream's DELETE can make."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -15,6 +16,11 @@ class Test:
 
     text: str
     columns: frozenset[str]
+
+    @property
+    def shown(self) -> str:
+        """For an error, and so without our names for the parameters."""
+        return re.sub(r"\$_rs_\d+", "?", self.text)[:200]
 
 
 @dataclass(frozen=True)

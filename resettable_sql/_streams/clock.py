@@ -1,9 +1,14 @@
 """A stream's clock: the largest time that it has taken."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import pyarrow as pa
 
 from .._engines.engine import Engine
+from .._engines.messages import naming
+from .._predicates import checked_lexemes
 from .._sketch.arrays import Column, as_column
 from .._sketch.times import END_OF_TIME, NO_TIME, Times
 from .._sql.parameters import Values
@@ -11,6 +16,23 @@ from .._views.catalog import locked_views
 from .._views.definition import Stream
 from ..errors import InputError, StatementError
 from .batches import ids_in, loaded, stored_sizes
+
+
+@contextmanager
+def explained(what: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{what}. {error}",)
+        raise
+
+
+def cutoff(engine: Engine, stream: Stream, query: str, values: Values, inclusive: bool) -> int:
+    """The tick below which times are less than a query's `_rs_value` or, if `inclusive`, at most it."""
+    assert stream.time
+    with naming("value", "_rs_value", engine.session.Error):
+        value = engine.streams.as_time(query, values, stream.shape, stream.time.column)
+    return stream.time.type.cutoff(value, inclusive)
 
 
 def create_clock(engine: Engine, stream: Stream) -> None:
@@ -41,11 +63,8 @@ class Clock:
 
     def admitted(self, times: Column) -> Column:
         """The ticks that rows count as of. One behind the watermark fails the statement."""
-        try:
+        with explained(f"The stream {self._name} cannot take a row's {self.column}"):
             ticks = Times.of(times, self.type).ticks
-        except InputError as error:
-            error.args = (f"The stream {self._name} cannot take a row's {self.column}. {error}",)
-            raise
         if (oldest := int(ticks.min())) < self._watermark:
             text = self.type.text
             raise InputError(
@@ -70,11 +89,13 @@ def set_clock(engine: Engine, stream: Stream, time: str, values: Values) -> None
     if not stream.time:
         raise StatementError(f"The stream {name} has no WATERMARK, and so no clock to set.")
     query, clock = f"SELECT ({time}) AS _rs_value", Clock(engine, stream)
-    if problem := engine.schema.bind_error(query, values):
-        raise StatementError(f"Cannot set the clock of the stream {name}: {problem}.")
-    value = engine.streams.as_time(query, values, stream.shape, clock.column)
-    if (after := clock.type.cutoff(value, inclusive=True)) in (NO_TIME, END_OF_TIME):
-        raise InputError(f"Cannot set the clock of {name} to NULL or infinity. Give a time.")
+    with explained(failure := f"Cannot set the clock of the stream {name}"):
+        checked_lexemes(time, engine.sql.name)
+        if problem := engine.schema.bind_error(query, values):
+            raise StatementError(f"{failure}: {problem}.")
+        after = cutoff(engine, stream, query, values, inclusive=True)
+    if after in (NO_TIME, END_OF_TIME):
+        raise InputError(f"{failure} to NULL or infinity. Give a time.")
     clock.now = after - 1
     if clock.now > clock.start:
         current = "not set" if clock.start == NO_TIME else clock.type.text(clock.start)

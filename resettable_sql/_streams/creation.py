@@ -1,5 +1,6 @@
 """CREATE STREAM and what a new view means for one, inside the caller's transaction."""
 
+import re
 from dataclasses import replace
 
 from .._engines.engine import Engine
@@ -15,7 +16,7 @@ from .resets import truncate
 from .watermarks import is_watermark, read_watermark
 
 # SQLite lets a column be called `like`.
-_COMMON_TYPES = ("integer", "int", "bigint", "boolean", "real", "double", "numeric", "text", "blob")
+_TYPES = re.compile(r"\w*int(eger)?|bool(ean)?|real|float|double|numeric|decimal|\w*char|text|blob")
 
 
 def create_stream(engine: Engine, catalog: Catalog, name: Name, items: Lexemes) -> None:
@@ -66,12 +67,14 @@ def _words(engine: Engine, stream: Stream) -> list[str]:
 
 def _columns_like(engine: Engine, catalog: Catalog, item: Lexemes) -> str | None:
     parts, end = dotted(item, 1)
-    if not (keys_at(item, 0, "like") and parts and end == len(item)):
+    if not (keys_at(item, 0, "like") and parts):
         return None
     if located := engine.schema.locate(parts):
+        if end < len(item):
+            raise StatementError(f"LIKE takes no options. Remove {text_of(item[end:]):.80}.")
         stream = catalog.stream_at(located.name)
         return ", ".join(engine.streams.columns_like(stream.shape if stream else located.name))
-    if item[1].key in _COMMON_TYPES:
+    if _TYPES.fullmatch(item[1].key):
         return None
     raise StatementError(f"Cannot copy the columns of {'.'.join(parts)}: there is no such table.")
 

@@ -9,7 +9,7 @@ from .._sql.expressions import is_operand
 from .._sql.lexer import fold_case, scan, text_of
 from .._sql.parameters import Values
 from .._views.targets import Target
-from ..errors import InputError
+from .clock import cutoff, explained
 from .syntax import Deletion
 
 
@@ -54,10 +54,6 @@ def with_cutoffs(
     if not bound or engine.schema.bind_error(f"{deletion.prefix} SELECT {bound.text}", values):
         return condition  # both sides read the time
     query = f"{deletion.prefix} SELECT ({bound.text}) AS _rs_value"
-    value = engine.streams.as_time(query, values, target.stream.shape, time.column)
-    try:
-        before = time.type.cutoff(value, bound.inclusive)
-    except InputError as error:
-        error.args = (f"A DELETE on {target.subject} cannot use {condition.text:.200}. {error}",)
-        raise
+    with explained(f"A DELETE on {target.subject} cannot use {condition.shown}"):
+        before = cutoff(engine, target.stream, query, values, bound.inclusive)
     return Cutoff(condition.text, frozenset(), before)

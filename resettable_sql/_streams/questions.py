@@ -88,9 +88,10 @@ class Questioner:
     def _refusal(self, view: View, kept: Kept, sketch: int, test: Test) -> StatementError:
         target, known = self._target, frozenset({*kept.groups, *kept.keys[sketch]})
         unknown = self._restated(test, known).columns - known
-        if target.time and unknown == {time := target.time.column}:
+        if target.time and unknown == {target.time.column}:
+            time = target.spelled(target.time.column)
             return StatementError(
-                f"A DELETE on {target.subject} cannot use {test.text:.200}. It can take only each "
+                f"A DELETE on {target.subject} cannot use {test.shown}. It can take only each "
                 "key's oldest rows: their tokens died when newer rows came, and cannot return. "
                 f"Write {time} < c or {time} <= c, outside any NOT, where c names no column of it."
             )
@@ -120,7 +121,8 @@ class Questioner:
         signs = {lexeme.key for lexeme in scan(test.text, engine.sql.name)}
         if not is_cutoff and (found.kind in ("number", "float") or signs.isdisjoint(_ORDERS)):
             return ""
+        name = self._target.spelled(column)
         return (
-            f" To delete by time, as in {column} < c, create the stream with "
-            f"{clause_for(column, found.kind)} after its columns."
+            f" To delete by time, as in {name} < c, create the stream with "
+            f"{clause_for(name, found.kind)} after its columns."
         )

@@ -103,9 +103,12 @@ class Target:
             ]
             for output in self._outputs.values():
                 if spelling(self._scan(output.expression)) == tuple(map(fold_case, aliases)):
-                    return output.name
+                    return self.spelled(output.name)
             return term.text
-        return column
+        return self.spelled(column)
+
+    def spelled(self, name: str) -> str:
+        return name if name.isidentifier() else self._engine.sql.quote(name)
 
     # Relations without rows, for the engine to bind against
 
@@ -217,7 +220,11 @@ class Target:
     def nameable(self, keys_only: bool = False) -> list[str]:
         """Those of the views' keys and groups that a DELETE may name, and any cutoff."""
         named = list(map(self.shown, self._nameable(self.views, keys_only)))
-        return [*named, f"{self.time.column} < ..."] if self.time and not keys_only else named
+        return (
+            [*named, f"{self.spelled(self.time.column)} < ..."]
+            if self.time and not keys_only
+            else named
+        )
 
     def lost_keys(self, earlier: Sequence[View]) -> list[str]:
         """Those that a DELETE could name if the stream had only its earlier views."""

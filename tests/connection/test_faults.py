@@ -27,6 +27,20 @@ STATEMENTS = {
     "stream query": "INSERT INTO e SELECT id, k + 5, coalesce(g, 'new'), w FROM t",
     "stream delete": "DELETE FROM e WHERE k = 1",
 }
+WINDOW = f"""
+    CREATE STREAM e (LIKE t, WATERMARK FOR id AS id - 1);
+    CREATE MATERIALIZED VIEW ev AS SELECT {SKETCHES} FROM e GROUP BY ROLLUP (g);
+    CREATE MATERIALIZED VIEW ew AS SELECT robust_card_sketch(k) AS n FROM e;
+    INSERT INTO e SELECT * FROM t
+"""
+IN_TIME = {
+    "create": "CREATE STREAM f (LIKE t, WATERMARK FOR id AS id)",
+    "insert": "INSERT INTO e SELECT id + 20, k, coalesce(g, 'new'), w FROM t",
+    "cutoff": "DELETE FROM e WHERE id < 2 OR id < 4 AND k = 2",
+    "one view": "DELETE FROM ev WHERE id < 3",
+    "set clock": "ALTER STREAM e SET CLOCK = 2",
+    "truncate": "TRUNCATE e",
+}
 _STEPS = ("rows", "write", "chunks", "update_rows")
 
 
@@ -68,10 +82,24 @@ def everything(db):
 @pytest.mark.parametrize("name", STATEMENTS)
 def test_each_step_in_turn(db, name, kind):
     db(f"{KEYED}; {VIEW}; {STREAM}")
+    fail_each_step(db, STATEMENTS[name], kind, everything)
+
+
+@pytest.mark.parametrize("name", IN_TIME)
+def test_each_step_of_a_window_in_turn(db, name):
+    def with_times(db):
+        queries = "SELECT * FROM ev", "SELECT * FROM ew", "SELECT name, clock FROM robust_views"
+        return len(db.private_tables()), [sorted(db.raw(query), key=repr) for query in queries]
+
+    db(f"{KEYED}; {WINDOW}")
+    fail_each_step(db, IN_TIME[name], "engine error", with_times)
+
+
+def fail_each_step(db, statement, kind, everything):
     db.reopen()
     before, saved = everything(db), db.path.read_bytes()
     db("BEGIN")
-    db(STATEMENTS[name])
+    db(statement)
     after = everything(db)
     db("ROLLBACK")
     assert before != after
@@ -79,7 +107,7 @@ def test_each_step_in_turn(db, name, kind):
     for step in itertools.count():
         with failing_at(db, step, error) as struck:
             try:
-                db(STATEMENTS[name])
+                db(statement)
                 succeeded = True
             except (FaultError, rs.Error, *ENGINE_ERRORS):
                 succeeded = False

@@ -174,6 +174,8 @@ def test_like_takes_columns_and_leaves_constraints(db):
     db('CREATE STREAM f (LIKE e); DROP TABLE "o, p"; INSERT INTO f (twice) VALUES (1)')
     with pytest.raises(rs.StatementError, match="columns of nothing: there is no such table"):
         db("CREATE STREAM g (LIKE nothing)")
+    with pytest.raises(rs.StatementError, match="Remove INCLUDING DEFAULTS"):
+        db("CREATE STREAM g (LIKE t INCLUDING DEFAULTS)")
 
 
 def test_a_column_may_be_called_like(lite):

@@ -90,8 +90,9 @@ def test_the_clock_is_stored_lowered_and_cleared(db):
     db.reopen()
     assert clock(db) == "2999-01-01"
     db("BEGIN; ALTER STREAM s SET CLOCK = '2026-01-01'; ROLLBACK")
-    db("ALTER STREAM s SET CLOCK = '2026-01-03'")
-    for time, reason in {"'2026-01-04'": "Cannot raise", "NULL": "NULL", "ts": "ts"}.items():
+    db("ALTER STREAM s SET CLOCK = ?", ["2026-01-03"])
+    refused = {"'2026-01-04'": "Cannot raise", "NULL": "NULL", "ts": "ts", "5": "do not compare"}
+    for time, reason in (refused | {"1) FROM (SELECT 1": "stray"}).items():
         with pytest.raises(rs.Error, match=reason):
             db(f"ALTER STREAM s SET CLOCK = {time}")
     db("INSERT INTO s VALUES (5, 'a', '2026-01-04'); DELETE FROM s WHERE ts < '2026-01-03'")
@@ -312,6 +313,20 @@ def test_a_successor_loses_erased_keys_and_then_takes_over(secret):
     assert (before["exact"], described(secret)["exact"], left(secret)) == (False, True, 100)
 
 
+def test_a_trap_does_not_tell_what_either_sample_holds(secret):
+    with_successor(secret, 300)
+    main = set(sample(secret))
+    keys = [min(main), min(set(range(9000, 9300)) - main), -1]
+    trap = "(k || 'x')::INTEGER > 0" if secret.is_duck else "json(k || '{') IS NULL"
+    shown = []
+    for key in keys:
+        with undone(secret):
+            test = f"CASE WHEN k = {key} THEN {trap} END"
+            result = secret.con.execute(f"DELETE FROM s WHERE ts < 6000 AND {test}")
+            shown.append((result.rowcount, result.fetchall(), described(secret)))
+    assert shown[0] == shown[1] == shown[2]
+
+
 def test_the_change_counter_of_sqlite_shows_neither_sample(lite):
     timed(lite, options="capacity=1024, seed=1")
     lite(f"INSERT INTO s SELECT i, 'a', i FROM {lite.numbers(4000)}")
@@ -328,8 +343,9 @@ def test_the_change_counter_of_sqlite_shows_neither_sample(lite):
     assert len(extras) == 2
 
 
-@pytest.mark.parametrize("kind", ["INTEGER", "DOUBLE"])
-def test_a_statement_too_large_to_hold_is_sorted_on_disk(db, kind, monkeypatch):
+@pytest.fixture
+def cramped(db, monkeypatch):
+    """Rows arrive 100 at a time, and a few hundred fill the memory."""
     for name, size in {"_MOST_TIMED_BYTES": 9000, "_RUN_BYTES": 4000, "_MOST_BYTES": 9000}.items():
         monkeypatch.setattr(backlog, name, size)
     monkeypatch.setattr(spill, "_BLOCK_BYTES", 1000)
@@ -340,6 +356,10 @@ def test_a_statement_too_large_to_hold_is_sorted_on_disk(db, kind, monkeypatch):
             yield from ([c[at : at + 100] for c in chunk] for at in range(0, len(chunk[0]), 100))
 
     monkeypatch.setattr(type(db.con._router.engine.session), "chunks", in_small_chunks)
+
+
+@pytest.mark.parametrize("kind", ["INTEGER", "DOUBLE"])
+def test_a_statement_too_large_to_hold_is_sorted_on_disk(db, kind, cramped):
     db(f"CREATE TABLE t (k TEXT, g INTEGER, ts {kind})")
     db("CREATE STREAM s (LIKE t, WATERMARK FOR ts AS ts)")
     sketches = "robust_card_sketch(k) AS a, robust_sum_sketch(k, g) AS b"
@@ -353,3 +373,24 @@ def test_a_statement_too_large_to_hold_is_sorted_on_disk(db, kind, monkeypatch):
         exact = db("SELECT count(DISTINCT k), sum(g) FROM t")[0]
         assert db("SELECT a_estimate, b_estimate FROM v_estimates") == [exact]
         assert db("SELECT a_estimate, b_estimate FROM w_estimates WHERE g IS NULL") == [exact]
+
+
+@pytest.mark.parametrize("db", ["duckdb"], indirect=True)
+def test_a_sample_of_rows_in_any_order_follows_the_window(db, cramped):
+    """The number of tokens is Poisson. False alarms: 12 checks at 5 deviations, below 1e-5."""
+    options, exact = "'capacity=1024, seed=3'", ["1", "v", "sqrt(v)", "least(v, 3)"]
+    sketches = [f"robust_card_sketch(k, {options})", f"robust_sum_sketch(k, w, {options})"]
+    sketches += [f"robust_concave_sketch(k, w, '{f}', {options})" for f in ("sqrt", "cap(3)")]
+    rows = "hash(i) % 2500 AS k, 1 + i % 2 AS w, (hash(i, 1) % 1000)::INTEGER AS ts"
+    db(f"CREATE TABLE t AS SELECT {rows} FROM {db.numbers(10_000)}")
+    db("CREATE STREAM s (LIKE t, WATERMARK FOR ts AS ts)")
+    items = ", ".join(f"{sketch} AS s{i}" for i, sketch in enumerate(sketches))
+    db(f"CREATE MATERIALIZED VIEW v AS SELECT {items} FROM s; INSERT INTO s FROM t")
+    for where in ("ts < 300", "ts < 700 AND k % 2 = 0", "ts < 750"):
+        db(f"DELETE FROM s WHERE {where}; DELETE FROM t WHERE {where}")
+        for stored, f in zip(db("FROM v")[0], exact, strict=True):
+            sampler = blob.decode(stored)
+            truth = db.value(f"SELECT sum({f}) FROM (SELECT sum(w) AS v FROM t GROUP BY k)")
+            mean = sampler.rate * truth
+            assert not sampler.exact
+            assert abs(len(sampler.keys) - mean) < 5 * mean**0.5, (where, f)
