@@ -7,6 +7,8 @@ import duckdb
 from duckdb.sqltypes import DuckDBPyType
 
 from .._connection.connection import Connection
+from .._connection.duck_relation import unwrapped
+from .._engines.duck.relation import summarised
 from .._engines.duck.types import members_of
 from .._sql.statements import Statement
 
@@ -38,6 +40,8 @@ def result_of(connection: Connection, statement: Statement) -> Result | None:
     if _is_status(statement, found.columns):
         found.fetchall()
         return None
+    if any(lexeme.key == "summarize" for lexeme in statement.lexemes):
+        found = summarised(unwrapped(found), in_text=True)
     casts = [_printable_column(place, kind) for place, kind in enumerate(found.types, 1)]
     rows: Iterable[Sequence[object]] = found.project(", ".join(casts)).iter_rows()
     if any(wide := [kind.id == "bignum" for kind in found.types]):

@@ -122,7 +122,7 @@ def _invoke(
             _fold_views_of(plain, connection)
         call = partial(
             method,
-            summarised(plain) if name in _PRINTERS else plain,
+            summarised(plain, _may_cast_sketch(plain, connection)) if name in _PRINTERS else plain,
             *map(unwrapped, arguments),
             **{keyword: unwrapped(value) for keyword, value in options.items()},
         )
@@ -148,6 +148,11 @@ def _fold_views_of(plain: DuckDBPyRelation, connection: Surface) -> None:
         mentions = connection._router.mentions(sql := plain.sql_query())
         if mentions.any_view:
             connection._guarded(router.before_reading, sql)
+
+
+def _may_cast_sketch(plain: DuckDBPyRelation, connection: Surface) -> bool:
+    sql = plain.sql_query().lower()
+    return "summarize" in sql or "robust_" in sql or connection._router.mentions(sql).any_view
 
 
 def _translating(rows: Iterator[object], connection: Surface) -> Iterator[object]:

@@ -104,3 +104,8 @@ def test_a_nested_sketch_hides_its_bytes_too(command, sampled, nested):
 
 def test_a_damaged_sketch_hides_its_bytes_too(command, engine, sampled):
     assert shown(command, engine, "csv", sampled.to_bytes()[:-1]) == "v\n<Sketch: unreadable>\n"
+
+
+def test_summarize_shows_no_sample(command):
+    run = command("-c", "SUMMARIZE SELECT robust_card_sketch('ann') AS s")
+    assert run.out.count("<Sketch card: 1, exact>") == 2

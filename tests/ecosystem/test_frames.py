@@ -138,6 +138,31 @@ def test_a_relation_prints_its_sketches_as_estimates(duck, capsys):
     assert relation.fetchall()[0][0].startswith(b"RSQL")
 
 
+def test_derived_relations_show_no_sample(duck):
+    fill(duck)
+    con, reach = duck.con, duck.con.sql("FROM reach")
+    other = reach.set_alias("other")
+    for derived in (
+        reach.s,
+        reach.filter("country = 'DE'").union(reach).distinct(),
+        reach.join(other, "country"),
+        reach.group_by("country").agg("first(s)"),
+        reach.list("s"),
+        reach.query("r", "FROM r"),
+        reach.materialize(),
+        reach.describe(),
+        reach.select("s::VARCHAR"),
+        con.from_df(reach.df()),
+        con.sql("SUMMARIZE reach").select("min, max"),
+    ):
+        for shown in (repr(derived), *derived._repr_mimebundle_().values()):
+            assert "Sketch card: 2, exact" in shown
+            assert "RSQL" not in shown
+    assert "<holds a Sketch>" in repr(reach.select("to_json(s)::VARCHAR"))
+    for plain in ("DESCRIBE reach", "SELECT country FROM reach_estimates ORDER BY 1 DESC"):
+        assert repr(con.sql(plain)) == repr(con.raw.sql(plain))
+
+
 def test_a_column_of_blobs_becomes_sketches(db):
     fill(db)
     frame = pd.read_sql("SELECT s FROM reach ORDER BY country", db.con)

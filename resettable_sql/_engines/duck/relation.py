@@ -14,15 +14,30 @@ from .types import quoted
 _AS_TEXT = literal(MAGIC.decode() + "\\")
 
 
-def summarised(relation: DuckDBPyRelation) -> DuckDBPyRelation:
-    if not any(map(_may_hold_sketch, relation.types)):
+def summarised(relation: DuckDBPyRelation, in_text: bool) -> DuckDBPyRelation:
+    """With `in_text`, also where a sketch has been cast to text, as SUMMARIZE does."""
+    values = [f"#{place}" for place in range(1, len(relation.types) + 1)]
+    shown = [
+        _shown_text(value) if in_text and kind == "VARCHAR" else _shown(value, kind)
+        for value, kind in zip(values, relation.types, strict=True)
+    ]
+    if shown == values:
         return relation
     items = (
-        f"{_shown(f'#{place}', kind)} AS {quoted(name)}"
-        for place, (name, kind) in enumerate(zip(relation.columns, relation.types, strict=True), 1)
+        f"{item} AS {quoted(name)}" for item, name in zip(shown, relation.columns, strict=True)
     )
     # The alias makes it a subquery. Otherwise positions would count the columns of a join's sides.
     return relation.set_alias(relation.alias).project(", ".join(items))
+
+
+def _shown_text(text: str) -> str:
+    is_whole = f"starts_with({text}, {_AS_TEXT}) AND TRY_CAST({text} AS BLOB) IS NOT NULL"
+    figures = f"CAST({SUMMARY}({text}::BLOB) AS VARCHAR)"
+    return f"CASE WHEN {is_whole} THEN {figures} ELSE {_hidden(text)} END"
+
+
+def _hidden(text: str) -> str:
+    return f"CASE WHEN contains({text}, {_AS_TEXT}) THEN '<holds a Sketch>' ELSE {text} END"
 
 
 def _may_hold_sketch(kind: DuckDBPyType) -> bool:
@@ -35,8 +50,7 @@ def _shown(value: str, kind: DuckDBPyType) -> str:
     if kind.id == "blob":
         return f"{SUMMARY}({value})"
     if kind.id not in ("list", "array", "map", "struct", "tuple"):
-        text = f"CAST({value} AS VARCHAR)"
-        hidden = f"CASE WHEN contains({text}, {_AS_TEXT}) THEN '<holds a Sketch>' ELSE {text} END"
+        hidden = _hidden(f"CAST({value} AS VARCHAR)")
         return f"CAST({hidden} AS VARIANT)" if kind.id == "variant" else hidden
     members = cast(list[tuple[str, DuckDBPyType]], kind.children)
     if kind.id in ("list", "array"):
