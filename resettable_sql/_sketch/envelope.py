@@ -33,6 +33,6 @@ def refuse_sketches(keys: Column) -> None:
         if any(len(key) >= LEAST_SIZE and is_sealed(key) for key in suspects.to_pylist()):
             raise InputError(
                 "Found a sketch as a key, and sketches do not merge. For a total, sketch the rows "
-                "themselves without GROUP BY. If no key is in two groups, "
+                "themselves, without GROUP BY or with ROLLUP. If no key is in two groups, "
                 "sum(robust_estimate(s)) gives it too."
             )

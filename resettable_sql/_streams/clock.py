@@ -28,7 +28,7 @@ def explained(what: str) -> Iterator[None]:
 
 
 def cutoff(engine: Engine, stream: Stream, query: str, values: Values, inclusive: bool) -> int:
-    """The tick below which times are less than a query's `_rs_value` or, if `inclusive`, at most it."""
+    """The tick below which times are less than a query's `_rs_value`, or at most it."""
     assert stream.time
     with naming("value", "_rs_value", engine.session.Error):
         value = engine.streams.as_time(query, values, stream.shape, stream.time.column)

@@ -76,6 +76,36 @@ def test_version_2_keeps_its_settings_and_its_nested_schemas(engine, tmp_path):
             db("INSERT INTO pages VALUES (50, '/shop')")
 
 
+@pytest.fixture(params=["duckdb", "sqlite"])
+def dashboard(request, tmp_path):
+    with unpacked(3, request.param, tmp_path) as database:
+        yield database
+
+
+def test_version_3_keeps_totals_filters_and_lookups(dashboard):
+    kpi = "SELECT is_total, region, robust_estimate(users), robust_estimate(payers) FROM kpi"
+    assert dashboard.raw("SELECT state FROM robust_views WHERE sketch = 'payers'") == [("pending",)]
+    for read in (dashboard.raw, dashboard):
+        assert set(read(kpi)) == {(0, "Europe", 2, 2), (0, None, 1, 1), (1, None, 3, 3)}
+    dashboard("INSERT INTO regions VALUES ('JP', 'Asia'); DELETE FROM visits WHERE user_id = 1")
+    assert set(dashboard(kpi)) == {(0, "Europe", 1, 1), (0, "Asia", 1, 1), (1, None, 2, 2)}
+    dashboard("DROP TABLE visits CASCADE; DROP TABLE regions; DROP STREAM clicks CASCADE")
+    assert dashboard("SELECT name FROM sqlite_master") == []
+
+
+def test_version_3_keeps_its_clock_its_late_row_and_its_successor(dashboard):
+    recent = "SELECT page, users_estimate, spend_estimate FROM recent_estimates"
+    assert dashboard.value("SELECT clock FROM robust_views WHERE name = 'clicks'") == "40"
+    assert ("docs", 2, 3) in dashboard(recent)
+    with pytest.raises(rs.InputError, match="behind the watermark"):
+        dashboard("INSERT INTO clicks VALUES (9, 'docs', 1, 34)")
+    # Only a successor can make a sampled sketch exact and keep its later rows.
+    home = "SELECT users_lower < users_upper FROM recent_estimates WHERE page = 'home'"
+    assert dashboard.value(home)
+    dashboard("DELETE FROM clicks WHERE ts < 38")
+    assert set(dashboard(recent)) == {("home", 1, 4), ("docs", 2, 3), (None, 3, 7)}
+
+
 def test_a_view_that_version_1_miscounted_is_refused_until_it_is_created_again(duck):
     create = (
         "CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT robust_card_sketch(((a, b), c)) s FROM t"
