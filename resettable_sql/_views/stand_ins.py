@@ -29,9 +29,10 @@ def from_state(engine: Engine, query: Statement, current: Sequence[View]) -> Sta
     """Spare DuckDB the planning of a view's other branch, which is most of a small read.
 
     The view was current after the statement began, so its state table gives a true answer. A query
-    that reads anything else is left alone, since that could be from a later moment.
+    that reads anything else is left alone, since that could be from a later moment, and so is one
+    that reads its own text.
     """
-    if not (engine.sql.plans_slowly and current):
+    if not (engine.sql.plans_slowly and current) or "current_query" in query.text.lower():
         return None
     lexemes = query.lexemes
     starts = [i for i, lexeme in enumerate(lexemes) if lexeme.key in ("from", "with", "table", ".")]

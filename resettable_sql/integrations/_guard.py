@@ -13,6 +13,7 @@ _READABLE = re.compile(
     rf"{CATALOG}\.name"
     rf"|{PREFIX}\w+\."
     rf"|{PREFIX}\w+_state\.(gs|g\d+|s\d+_(estimate|lower|upper|epsilon))"
+    rf"|{PREFIX}\w+_clock\.shown"
     rf"|{PREFIX}\w+_(rows|intact)\.\w+"  # SQL views: their tables are judged in turn
 )
 # These give the file's pages, the size of each BLOB, or values from an index.

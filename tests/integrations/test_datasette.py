@@ -24,9 +24,9 @@ CREATE MATERIALIZED VIEW reach AS
   SELECT country, robust_card_sketch(user_id) AS s FROM visits GROUP BY country;
 CREATE TABLE orders AS SELECT '{IN_BLOB}' AS user_id;
 CREATE MATERIALIZED VIEW buyers AS SELECT robust_card_sketch(user_id) AS s FROM orders;
-CREATE STREAM ads (user_id TEXT);
+CREATE STREAM ads (user_id TEXT, ts INTEGER, WATERMARK FOR ts AS ts);
 CREATE MATERIALIZED VIEW seen AS SELECT robust_card_sketch(user_id) AS s FROM ads;
-INSERT INTO ads VALUES ('{IN_BLOB}');
+INSERT INTO ads VALUES ('{IN_BLOB}', 7);
 CREATE VIEW alias AS SELECT s FROM seen;
 CREATE TABLE countries (code TEXT PRIMARY KEY, region TEXT);
 INSERT INTO countries VALUES ('DE', 'EU'), ('FR', 'EU');
@@ -101,7 +101,9 @@ def test_it_serves_the_estimates(site, database):
     assert ask(site, figures.format("seen"), database).json() == [{"s_estimate": 1, "pending": 0}]
     behind = ask(site, figures.format("buyers"), database).json()
     assert behind == [{"s_estimate": None, "pending": 1}]
-    assert len(site.get(f"/{database}/robust_views.json?_shape=array").json()) == 5
+    listed = site.get(f"/{database}/robust_views.json?_shape=array").json()
+    clocks = dict.fromkeys(["reach", "buyers", "regions"]) | {"ads": "7", "seen": "7"}
+    assert {row["name"]: row["clock"] for row in listed} == clocks
     totals = site.get(f"/{database}/regions_estimates.json?_shape=array").json()
     assert {row["region"]: row["s_estimate"] for row in totals} == {"EU": 1, None: 1}
 

@@ -20,7 +20,7 @@ from resettable_sql._engines.lite import functions
 from resettable_sql._engines.lite.session import LiteSession
 from resettable_sql._sketch import sampler
 from resettable_sql._sketch.options import Options
-from resettable_sql._streams import resets, samples
+from resettable_sql._streams import batches, samples
 
 
 class AmongOthers(StreamTarget):
@@ -120,7 +120,7 @@ def test_whole_numbers_find_their_groups_in_later_chunks(db, monkeypatch, group)
 def test_an_erasure_rewrites_exact_groups_that_change_and_all_sampled_ones(
     db, monkeypatch, key_type, at_once
 ):
-    for module in (resets, samples):
+    for module in (batches, samples):
         monkeypatch.setattr(module, "TOKENS_AT_ONCE", at_once)
     db(f"CREATE STREAM s (k {key_type}, g BIGINT)")
     sketch = "robust_card_sketch(k, 'capacity=1024, seed=1')"
