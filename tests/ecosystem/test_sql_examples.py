@@ -35,6 +35,15 @@ def test_every_example_has_a_test():
     } == set()
 
 
+def test_dashboard(results_of):
+    assert results_of("dashboard.sql") == [
+        [(0, "Asia", 2, 1), (0, "Europe", 3, 2), (0, None, 1, 0), (1, None, 5, 3)],
+        [("2026-03-07", 4), ("2026-03-08", 3), ("2026-03-09", 3)],
+        [("2026-03-07", 3), ("2026-03-08", 2), ("2026-03-09", 3)],
+        [(0, "Asia", 1, 0), (0, "Europe", 1, 1), (0, None, 1, 0), (1, None, 3, 1)],
+    ]
+
+
 def test_erasure(results_of):
     assert results_of("erasure.sql") == [
         [("DE", 3), ("FR", 4)],

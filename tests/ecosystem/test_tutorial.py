@@ -50,6 +50,10 @@ def check_table(outputs):
     assert last == [16_804] * 3
 
 
+def check_blob(outputs):
+    assert "<Sketch card: 16,804, exact>" in text_of(outputs)
+
+
 def check_stream(outputs):
     (before, *_), (after, *_) = readings(outputs, [251_411, 212_047])
     assert after < 0.95 * before
@@ -57,6 +61,22 @@ def check_stream(outputs):
 
 def check_plot(outputs):
     assert "held at 18 of 18 steps" in text_of(outputs)
+    assert plots(outputs) == 1
+
+
+def check_dashboard(outputs):
+    [total] = [line for line in text_of(outputs).splitlines() if "All airports" in line]
+    assert numbers(total)[1] < 212_047 < numbers(total)[2]
+    assert text_of(outputs).count("<Sketch card: about") == 8
+
+
+def check_panels(outputs):
+    assert "held at 104 of 104 points" in text_of(outputs)
+    assert plots(outputs) == 1
+
+
+def check_window(outputs):
+    assert "held at 53 of 53 steps" in text_of(outputs)
     assert plots(outputs) == 1
 
 
@@ -87,5 +107,7 @@ def test_each_cell_shows_the_same_when_run_twice():
         globals()[f"check_{cell.id}"](results)
 
 
-def test_it_is_stored_without_outputs():
-    assert {(cell.execution_count, len(cell.outputs)) for cell in code_cells()} == {(None, 0)}
+def test_it_is_stored_with_the_outputs_of_one_run():
+    for count, cell in enumerate(code_cells(), 1):
+        assert cell.execution_count == count
+        globals()[f"check_{cell.id}"](cell.outputs)

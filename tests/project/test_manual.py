@@ -23,19 +23,25 @@ def shown(value):
     return "NULL" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
 
 
-# The tests of those tools run these.
-NEED_TOOLS = ("docs/spark.md", "docs/integrations.md")
+# The tests of those tools run the last two.
+RUN_APART = ("README.md", "docs/spark.md", "docs/integrations.md")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") and p not in NEED_TOOLS])
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") and p not in RUN_APART])
 def test_python_examples(page, tmp_path, monkeypatch):
-    """The README's sketch is unseeded. False alarms: below 1e-9, at over 8 standard errors."""
+    """Each asserts what it says."""
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in blocks(page, "python"):
         exec(compile(block, page, "exec"), names)
-    if page == "README.md":
-        assert names["lower"] < 750_000 < names["upper"] < 1.25 * names["lower"]
+
+
+@pytest.mark.parametrize("engine", ["duckdb", "sqlite"])
+def test_the_readme_prints_what_it_says(engine, capsys):
+    program = "".join(blocks("README.md", "python"))
+    exec(program.replace('engine="duckdb"', f'engine="{engine}"'), names := {})
+    assert engine in repr(names["con"])
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*  # (.*)", program)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sql")])
