@@ -12,6 +12,11 @@ NEWEST_VENV ?= .venv-newest
 NEWEST_TESTS := -m "not duckdb" tests/connection tests/engines tests/sql tests/streams tests/tables tests/views
 # dbt holds several packages back, so the tools get an environment of their own.
 TOOLS_VENV ?= .venv-tools
+OLDEST_VENV ?= .venv-oldest
+OLDEST_TESTS := tests/sketch tests/engines tests/cli/test_importing.py tests/views/test_dashboards.py \
+	tests/views/test_key_equality.py tests/streams/test_windows.py
+OLDEST_PINS := import re, tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+	print(*(re.sub(">=([^,]*).*", r"==\1", line) for line in project["dependencies"]))
 LONG_TESTS := tests/attacks tests/ecosystem tests/connection/test_faults.py tests/streams/test_windows_long.py
 TESTS ?= $(addprefix --ignore ,tests/integrations tests/spark $(LONG_TESTS))
 IS_NEW := import sqlite3, sys; python, lite = sys.version.split()[0], sqlite3.sqlite_version; \
@@ -20,7 +25,7 @@ IS_NEW := import sqlite3, sys; python, lite = sys.version.split()[0], sqlite3.sq
 	print(found) if new else sys.exit(f"{sys.executable} is {found}. This needs Python 3.13 and " \
 	"SQLite 3.45, or later. Name such an interpreter: make test-newest NEWEST_PYTHON=...")
 
-.PHONY: help install demo test test-long test-integrations test-newest test-sanitized test-spark lint bench check-bench wheel check-wheel
+.PHONY: help install demo test test-long test-integrations test-newest test-oldest test-sanitized test-spark lint bench check-bench wheel check-wheel
 
 help:
 	@echo "make install         put the package and the resettable-sql command in $(VENV)"
@@ -29,6 +34,7 @@ help:
 	@echo "make test-long       run the attacks, the notebooks and the injected faults"
 	@echo "make test-integrations  run SQLAlchemy, dbt, Datasette and the other tools on it"
 	@echo "make test-newest     run the SQL tests on Python 3.13 with a current SQLite"
+	@echo "make test-oldest     run the tests that lean most on the dependencies, at their lower bounds"
 	@echo "make test-sanitized  test and fuzz the C code under GCC's sanitizers"
 	@echo "make test-spark      run Spark's tests, which need Java 17 or later"
 	@echo "make lint            check style, format and types"
@@ -58,6 +64,10 @@ test-newest: $(filter .venv-conda/%,$(NEWEST_PYTHON))
 	$(MAKE) $(NEWEST_VENV)/bin/python PYTHON=$(NEWEST_PYTHON) VENV=$(NEWEST_VENV)
 	@$(NEWEST_VENV)/bin/python -c '$(IS_NEW)'
 	$(MAKE) test VENV=$(NEWEST_VENV) TESTS='$(NEWEST_TESTS)'
+
+test-oldest:
+	$(MAKE) $(OLDEST_VENV)/.has-oldest VENV=$(OLDEST_VENV)
+	$(OLDEST_VENV)/bin/python -m pytest -n auto --dist worksteal $(OLDEST_TESTS)
 
 .venv-conda/bin/python:
 	@command -v micromamba >/dev/null || \
@@ -137,6 +147,11 @@ $(VENV)/.has-group-%: $(VENV)/.has-package
 
 $(VENV)/.has-spark: $(VENV)/.has-package
 	$(INSTALL) --editable '.[spark]'
+	@touch $@
+
+$(VENV)/.has-oldest: pyproject.toml setup.py $(C_SOURCE) | $(BIN)/python
+	$(INSTALL) 'pip>=25.1'
+	$(INSTALL) --editable . --group test-core $$($(BIN)/python -c '$(OLDEST_PINS)')
 	@touch $@
 
 $(VENV)/.has-tools: pyproject.toml setup.py $(C_SOURCE) | $(BIN)/python

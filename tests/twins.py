@@ -15,6 +15,8 @@ FILL = "INSERT INTO t VALUES (1, 10, ?), (2, 20, NULL), (3, 20, NULL)"
 VIEW = "CREATE MATERIALIZED VIEW v AS SELECT robust_card_sketch(k) AS s FROM t"
 ROWS = "SELECT id, k FROM t ORDER BY id"
 _RANDOM_NAME = re.compile(r"(?<=_)[0-9a-f]{16}\b")
+# Only the wrapper's database has private tables, and their random names can be the nearest.
+_NEAREST_TABLE = re.compile(r'(Table with name .*)\nDid you mean ".*"\?')
 
 
 class Twins:
@@ -63,7 +65,7 @@ def outcome(call, con):
     try:
         return comparable(call(con), con)
     except Exception as error:
-        return Failure((type(error), _RANDOM_NAME.sub("", str(error))))
+        return Failure((type(error), _RANDOM_NAME.sub("", _NEAREST_TABLE.sub(r"\1", str(error)))))
 
 
 def comparable(value, con):
