@@ -17,6 +17,8 @@ OLDEST_TESTS := tests/sketch tests/engines tests/cli/test_importing.py tests/vie
 	tests/views/test_key_equality.py tests/streams/test_windows.py
 OLDEST_PINS := import re, tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 	print(*(re.sub(">=([^,]*).*", r"==\1", line) for line in project["dependencies"]))
+SANITIZED_TESTS := $(addprefix tests/sketch/,bulk join/test_compiled.py test_fuzz.py \
+	test_small_batches.py time/test_exact_windows.py time/test_timed_format.py)
 LONG_TESTS := tests/attacks tests/ecosystem tests/connection/test_faults.py tests/streams/test_windows_long.py
 TESTS ?= $(addprefix --ignore ,tests/integrations tests/spark $(LONG_TESTS))
 IS_NEW := import sqlite3, sys; python, lite = sys.version.split()[0], sqlite3.sqlite_version; \
@@ -88,7 +90,7 @@ test-sanitized: $(VENV)/.has-group-test
 	preload="$$($(CC) -print-file-name=libasan.so) libstdc++.so.6"; \
 	python() { LD_PRELOAD="$$preload" $(abspath $(BIN))/python "$$@"; }; \
 	python -c 'from resettable_sql._sketch.bulk import kernels; assert kernels.built()'; \
-	python -m pytest --quiet --capture=sys tests/sketch/bulk tests/sketch/join/test_compiled.py
+	python -m pytest --quiet --capture=sys $(SANITIZED_TESTS)
 
 test-spark: $(VENV)/.has-group-test $(VENV)/.has-spark
 	$(BIN)/python -m pytest tests/spark

@@ -30,6 +30,11 @@ def is_bytes(column_type: ColumnType) -> bool:
     return bool(pa.types.is_large_string(column_type) or pa.types.is_large_binary(column_type))
 
 
+def is_rising(values: NDArray[Any]) -> bool:
+    """Whether no value is below the one before it."""
+    return bool((values[:-1] <= values[1:]).all())
+
+
 def offsets_of(column: Column) -> Indices:
     """Where each value of a column of bytes starts, and where the last one ends."""
     if not len(column):

@@ -23,6 +23,7 @@ from .arrays import (
     as_numpy,
     fixed_width_values,
     is_bytes,
+    is_rising,
     offsets_of,
 )
 from .keys import MAX_TUPLE_DEPTH, MAX_TUPLE_MEMBERS, is_canonical
@@ -78,7 +79,9 @@ def unpack(
 
 
 def _in_order(keys: Column) -> bool:
-    if keys.type != pa.int64() and not is_bytes(keys.type):
+    if keys.type == pa.int64():
+        return is_rising(as_numpy(keys))
+    if not is_bytes(keys.type):
         return False
     # A glance spares most samples that are in no order the full comparison.
     return all(

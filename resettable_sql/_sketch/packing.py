@@ -86,12 +86,17 @@ def _widened(data: Bytes, width: int) -> NDArray[np.uint64]:
 
 
 def pack_integers(values: NDArray[np.int64], relative: bool) -> list[bytes]:
+    if relative and kernels.built():
+        return [kernels.packed_integers(values)]
     base = values[0] if relative else values.min()
     numbers = values[1:] - values[:-1] if relative else values - base
     return [struct.pack("<q", base), *_pack_numbers(numbers.view(np.uint64))]
 
 
 def unpack_integers(cursor: Cursor, count: int, relative: bool) -> NDArray[np.int64]:
+    if relative and kernels.built() and (found := kernels.unpacked_integers(cursor.rest, count)):
+        cursor.take(found[1])
+        return found[0]
     base = np.array(cursor.fields("<Q"), np.uint64)
     numbers = _unpack_numbers(cursor, count - relative)
     return (np.concatenate([base, numbers]).cumsum() if relative else numbers + base).view(np.int64)

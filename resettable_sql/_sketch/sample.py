@@ -5,15 +5,19 @@ rate * f'(age). If the rows have times, a token has that of the row in which its
 """
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from ..errors import FormatError
 from .alignment import NO_KEYS, aligned
-from .arrays import Column, Floats, Indices, Mask, Ticks, as_column, as_numpy
+from .arrays import Column, Floats, Indices, Mask, Ticks, as_column, as_numpy, is_rising
 from .batch import Batch, Rows
+from .join.matching import sorted_distinct
 from .options import Options
 from .randomness import Coins
 from .statistics import Statistic
@@ -28,6 +32,8 @@ MIN_CHUNK, MAX_CHUNK = 1 << 17, 1 << 21
 # Each chunk costs a pass over the sample, and each candidate costs more than a row. These balance.
 _EXACT_CHUNK, _CAPACITIES_DRAWN = 1 << 18, 3
 _LOOKAHEAD = 4096
+# Searching the sample for one key costs about as much as passing over this many tokens.
+_TOKENS_PER_SEARCH = 32
 
 
 @dataclass(repr=False, eq=False)
@@ -82,6 +88,40 @@ class Sample:
 
     def _sample(self, batch: Batch, coins: Coins) -> None:
         """Age the tokens of the batch's keys and add new ones, without grouping the batch."""
+        if not (isinstance(batch, Rows) and self._can_search_for(batch)):
+            self._sample_in_one_pass(batch, coins)
+            return
+        held, wanted = as_numpy(self.keys), as_numpy(sorted_distinct(batch.keys))
+        starts = held.searchsorted(wanted)
+        counts = held.searchsorted(wanted, "right") - starts
+        touched = np.arange(counts.sum()) + (starts - counts.cumsum() + counts).repeat(counts)
+        part = copy(self)
+        part._take(touched)
+        part._sample_in_one_pass(batch, coins)
+        self._splice(touched, part)
+
+    def _can_search_for(self, rows: Rows) -> bool:
+        """A few integers find their tokens in a sample that is in order. The result is the same."""
+        few = rows.size * _TOKENS_PER_SEARCH <= self.options.capacity
+        integers = rows.keys.type == self.keys.type == pa.int64()
+        return few and integers and is_rising(as_numpy(self.keys))
+
+    def _splice(self, gone: Indices, part: "Sample") -> None:
+        """Replace all the tokens of some keys, and stay in order."""
+        held, new = as_numpy(self.keys), as_numpy(part.keys)
+        places = held.searchsorted(new)
+        places -= gone.searchsorted(places)
+
+        def spliced(whole: NDArray[Any], own: NDArray[Any]) -> NDArray[Any]:
+            return np.insert(np.delete(whole, gone), places, own)
+
+        self.keys = as_column(spliced(held, new))
+        weighted = self.statistic.weighted
+        self.amounts = spliced(self.amounts, part.amounts) if weighted else np.zeros(len(self.keys))
+        if self.times is not None and part.times is not None:
+            self.times = spliced(self.times, part.times)
+
+    def _sample_in_one_pass(self, batch: Batch, coins: Coins) -> None:
         keys = pa.concat_arrays(aligned(self.keys, batch.candidates(self.rate, coins)))
         gains, masses = batch.totals(keys)
         old = len(self.amounts)

@@ -1,7 +1,7 @@
 /* Many exact sketches at once: rows into groups, and groups out of and into their BLOBs.
  *
- * See kernels.py for its use, and docs/format.md for the bytes. Nothing here draws a coin or sees a
- * sampled sketch. What it cannot read it declines, and the Python reader then says what is wrong.
+ * See kernels.py for its use, and docs/format.md for the bytes. Nothing here draws a coin or
+ * updates a sampled sketch. What it cannot read it declines, and the Python reader says why.
  */
 
 #include <Python.h>
@@ -1300,7 +1300,36 @@ static PyObject *splice(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return repay(&loans, PyBytes_FromStringAndSize((char *)out, end - out));
 }
 
-/* The texts of one sample, for the Python writer and reader. */
+/* The keys of one sample, for the Python writer and reader. */
+
+static PyObject *pack_integers(PyObject *Py_UNUSED(module), PyObject *keys_in) {
+    Loans loans = {0};
+    size_t count = 0;
+    const uint64_t *keys = borrow(&loans, keys_in, 8, 1, &count, PyBUF_SIMPLE);
+    uint64_t *scratch = allocate(&loans, 8 * count);
+    uint8_t *out = allocate(&loans, BLOB_ROOM + 8 * count), *end;
+    if (PyErr_Occurred())
+        return repay(&loans, NULL);
+    WITHOUT_GIL(end = write_integers(out, keys, count, scratch))
+    return repay(&loans, PyBytes_FromStringAndSize((char *)out, end - out));
+}
+
+/* Gives the number of bytes that it read, or 0 if the keys are damaged or out of order. */
+static PyObject *unpack_integers(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *data_in, *out_in;
+    if (!PyArg_ParseTuple(arguments, "OO", &data_in, &out_in))
+        return NULL;
+    Loans loans = {0};
+    size_t size = 0, count = 0;
+    const uint8_t *data = borrow(&loans, data_in, 1, 0, &size, PyBUF_SIMPLE);
+    uint64_t *keys = borrow(&loans, out_in, 8, 1, &count, PyBUF_WRITABLE);
+    if (PyErr_Occurred())
+        return repay(&loans, NULL);
+    Span span = {data, data + size};
+    bool sound;
+    WITHOUT_GIL(sound = read_integers(&span, keys, count, true))
+    return repay(&loans, PyLong_FromSize_t(sound ? span.at - data : 0));
+}
 
 static PyObject *pack_texts(PyObject *Py_UNUSED(module), PyObject *table_in) {
     Loans loans = {0};
@@ -1341,6 +1370,8 @@ static PyMethodDef methods[] = {
     {"survey", survey, METH_VARARGS, NULL},
     {"unpack", unpack, METH_VARARGS, NULL},
     {"splice", splice, METH_VARARGS, NULL},
+    {"pack_integers", pack_integers, METH_O, NULL},
+    {"unpack_integers", unpack_integers, METH_VARARGS, NULL},
     {"pack_texts", pack_texts, METH_O, NULL},
     {"unpack_texts", unpack_texts, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},

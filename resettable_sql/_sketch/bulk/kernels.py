@@ -222,6 +222,17 @@ def spliced(
     return on_all_cores(lambda g: _kernels.splice(blobs[g], header, own[g]), range(len(blobs)))
 
 
+def packed_integers(keys: NDArray[np.int64]) -> bytes:
+    """One column's integers in the relative form."""
+    return _kernels.pack_integers(_aligned(keys))
+
+
+def unpacked_integers(data: memoryview, count: int) -> tuple[NDArray[np.int64], int] | None:
+    """Integers in the relative form and the bytes that they took, unless they are out of order."""
+    keys = np.empty(count, np.int64)
+    return (keys, size) if (size := _kernels.unpack_integers(data, keys)) else None
+
+
 def packed_texts(text: NDArray[np.uint8], offsets: Indices) -> bytes:
     """One column's texts in the relative form."""
     return _kernels.pack_texts(Entries(text, offsets, None).with_slack())
