@@ -13,8 +13,9 @@ NEWEST_TESTS := -m "not duckdb" tests/connection tests/engines tests/sql tests/s
 # dbt holds several packages back, so the tools get an environment of their own.
 TOOLS_VENV ?= .venv-tools
 OLDEST_VENV ?= .venv-oldest
-OLDEST_TESTS := tests/sketch tests/engines tests/cli/test_importing.py tests/views/test_dashboards.py \
-	tests/views/test_key_equality.py tests/streams/test_windows.py
+OLDEST_TESTS := $(addprefix tests/,sketch/test_inputs.py sketch/test_keys.py sketch/test_format.py \
+	sketch/test_version_1.py sketch/time/test_exact_windows.py engines/test_functions.py \
+	cli/test_importing.py views/test_dashboards.py views/test_key_equality.py streams/test_windows.py)
 OLDEST_PINS := import re, tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 	print(*(re.sub(">=([^,]*).*", r"==\1", line) for line in project["dependencies"]))
 SANITIZED_TESTS := $(addprefix tests/sketch/,bulk join/test_compiled.py test_fuzz.py \

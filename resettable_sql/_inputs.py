@@ -94,6 +94,9 @@ def _convert(values: Any) -> Column:
         return pa.StructArray.from_arrays(members, [str(name) for name in values.columns])
     if from_pandas and getattr(values, "nlevels", 1) > 1:
         return tuples([_convert(values.get_level_values(i)) for i in range(values.nlevels)])
+    if from_pandas and values.dtype == "category":  # older Arrow would drop the categories' zone
+        coded = getattr(values, "array", values)
+        return _convert(coded.categories).take(pa.array(coded.codes, mask=coded.codes < 0))
     if from_pandas and values.dtype == object:
         return _from_list(values.to_numpy(object, na_value=None).tolist())
     if isinstance(values, np.matrix):

@@ -181,7 +181,7 @@ class Sampler(Sample):
         self._sort()
         if merged.size <= self.options.capacity:
             if is_bytes(self.keys.type):  # so that the BLOB can leave out what neighbours share
-                self._take(as_numpy(pc.sort_indices(self.keys)))
+                self._take(as_numpy(pc.sort_indices(self.keys)).view(np.int64))
             self._settle()
         else:
             self._leave_exact(merged.mass)
