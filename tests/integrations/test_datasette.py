@@ -193,7 +193,7 @@ def test_of_every_private_column_only_groups_and_figures_can_be_read(site):
         if ask(site, f"SELECT [{column}] FROM {table}").status_code == 200
     }
     figures = {f"state.s0_{figure}" for figure in ("estimate", "lower", "upper", "epsilon")}
-    assert readable == {"catalog.name", "state.g0", "state.gs", *figures}
+    assert readable == {"catalog.name", "clock.shown", "state.g0", "state.gs", *figures}
 
 
 def test_a_view_that_is_created_while_it_serves_is_guarded(site):
