@@ -21,6 +21,7 @@ STREAM = f"""
 STATEMENTS = {
     "create": f"CREATE MATERIALIZED VIEW u AS SELECT {SKETCHES} FROM t GROUP BY g",
     "drop": "DROP MATERIALIZED VIEW v",
+    "rename": "ALTER MATERIALIZED VIEW v RENAME TO u",
     "fold": "UPDATE t SET g = 'moved' WHERE k = 1",
     "upsert": "INSERT OR REPLACE INTO t VALUES (1, 7, 'b', 3)",
     "stream values": "INSERT INTO e VALUES (9, 9, 'a', 9), (9, 9, 'new', 9)",
@@ -40,6 +41,16 @@ IN_TIME = {
     "one view": "DELETE FROM ev WHERE id < 3",
     "set clock": "ALTER STREAM e SET CLOCK = 2",
     "truncate": "TRUNCATE e",
+}
+JOINED = "t JOIN shown USING (k)"
+TOTALS = (
+    f"CREATE MATERIALIZED VIEW {{}} AS SELECT g, robust_card_sketch(k) AS n FROM {JOINED} "
+    "GROUP BY ROLLUP (g)"
+)
+WITH_A_LOOKUP = {
+    "create": TOTALS.format("u"),
+    "source": "DELETE FROM t WHERE k = 1",
+    "lookup": "DELETE FROM shown WHERE k = 1",
 }
 _STEPS = ("rows", "write", "chunks", "update_rows")
 
@@ -83,6 +94,22 @@ def everything(db):
 def test_each_step_in_turn(db, name, kind):
     db(f"{KEYED}; {VIEW}; {STREAM}")
     fail_each_step(db, STATEMENTS[name], kind, everything)
+
+
+@pytest.mark.parametrize("name", WITH_A_LOOKUP)
+def test_each_step_of_a_join_in_turn(db, name):
+    def with_lookup(db):
+        names = [name for (name,) in db.raw("SELECT DISTINCT name FROM robust_views ORDER BY 1")]
+        counts = f"SELECT g, count(DISTINCT k) FROM {JOINED} GROUP BY g"
+        counts += f" UNION ALL SELECT NULL, count(DISTINCT k) FROM {JOINED}"
+        expected = sorted(db.raw(counts), key=repr)
+        for name in names:
+            found = db.raw(f"SELECT g, CAST(robust_estimate(n) AS INTEGER) FROM {name}")
+            assert sorted(found, key=repr) == expected
+        return names, len(db.private_tables()), expected
+
+    db(f"{KEYED}; CREATE TABLE shown AS SELECT DISTINCT k FROM t; {TOTALS.format('v')}")
+    fail_each_step(db, WITH_A_LOOKUP[name], "engine error", with_lookup)
 
 
 @pytest.mark.parametrize("name", IN_TIME)
