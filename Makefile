@@ -20,7 +20,9 @@ OLDEST_PINS := import re, tomllib; project = tomllib.load(open("pyproject.toml",
 	print(*(re.sub(">=([^,]*).*", r"==\1", line) for line in project["dependencies"]))
 SANITIZED_TESTS := $(addprefix tests/sketch/,bulk join/test_compiled.py test_fuzz.py \
 	test_small_batches.py time/test_exact_windows.py time/test_timed_format.py)
-LONG_TESTS := tests/attacks tests/ecosystem tests/connection/test_faults.py tests/streams/test_windows_long.py
+LONG_TESTS := $(addprefix tests/,attacks ecosystem cli/test_process.py connection/test_concurrency.py \
+	connection/test_faults.py streams/test_differential.py streams/test_names_and_types.py \
+	streams/test_windows_long.py tables/test_random_writes.py views/test_dashboards.py)
 TESTS ?= $(addprefix --ignore ,tests/integrations tests/spark $(LONG_TESTS))
 IS_NEW := import sqlite3, sys; python, lite = sys.version.split()[0], sqlite3.sqlite_version; \
 	found = f"Python {python} with SQLite {lite}"; \
@@ -32,9 +34,9 @@ IS_NEW := import sqlite3, sys; python, lite = sys.version.split()[0], sqlite3.sq
 
 help:
 	@echo "make install         put the package and the resettable-sql command in $(VENV)"
-	@echo "make demo            follow 336,776 real flights through deletes"
+	@echo "make demo            show a dashboard, a window and deletes on a year of real flights"
 	@echo "make test            run the tests that take under five minutes together"
-	@echo "make test-long       run the attacks, the notebooks and the injected faults"
+	@echo "make test-long       run the attacks, the notebooks, the injected faults and the random queries"
 	@echo "make test-integrations  run SQLAlchemy, dbt, Datasette and the other tools on it"
 	@echo "make test-newest     run the SQL tests on Python 3.13 with a current SQLite"
 	@echo "make test-oldest     run the tests that lean most on the dependencies, at their lower bounds"
