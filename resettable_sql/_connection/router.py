@@ -15,6 +15,8 @@ from .._tables.schedule import FoldSchedule
 from .._views.blame import blame_triggers
 from .._views.catalog import Catalog
 from .._views.definition import View
+from .._views.listing import LATER_COLUMNS, LISTING
+from .._views.objects import widen_listings
 from .._views.rollbacks import ShownReleases
 from .._views.stand_ins import from_state, with_figures, with_listing
 from ..errors import Error, StatementError
@@ -158,6 +160,8 @@ class Router:
         current = self.folds.before_read(request.mentions.by_name)
         if request.mentions.any_view:
             self._shown.note_read(lazily=call.method == "sql")
+        if LISTING in request.words and request.words & LATER_COLUMNS:
+            widen_listings(self.engine, self.watcher.watchlist.catalog)
         statement = with_listing(self.engine, request.statement, request.words)
         if request.words & SKETCHES and call.method != "executemany":
             is_run_now = call.method != "sql"

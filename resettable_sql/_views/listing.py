@@ -23,6 +23,8 @@ _LISTING_COLUMNS = {
     "deletable": "TEXT",
     "clock": "TEXT",
 }
+# A listing that an earlier release stored lacks these.
+LATER_COLUMNS = {"deletable", "clock"}
 # SQLite joins at most 500 SELECTs at one level.
 _UNION_WIDTH = 100
 

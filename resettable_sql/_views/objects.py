@@ -1,13 +1,16 @@
 """Creating and dropping a view's tables and SQL views, inside the caller's transaction."""
 
+from contextlib import suppress
+from functools import partial
+
 from .._engines.engine import Engine
 from .._engines.model import Name
-from ..errors import StatementError
+from ..errors import Error, StatementError
 from . import stored_sql
 from .catalog import Catalog, catalog_table, erase, lock
 from .definition import Stream, View
 from .groups import Groups, sketch_columns
-from .listing import listing_name, listing_query
+from .listing import LATER_COLUMNS, listing_name, listing_query
 
 
 def create_state(engine: Engine, view: View) -> None:
@@ -65,3 +68,13 @@ def relist(engine: Engine, database: str) -> None:
     else:
         engine.drop("VIEW", listing)
         engine.drop("TABLE", catalog_table(engine, database))
+
+
+def widen_listings(engine: Engine, catalog: Catalog) -> None:
+    """Add the later columns where they are missing, if that costs a reader nothing."""
+    with suppress(Error, engine.session.Error), engine.transactions.short_timeout():
+        databases = {e.name.database for kind in (catalog.views, catalog.streams) for e in kind}
+        for database in () if engine.transactions.is_open() else databases:
+            query = f"SELECT * FROM {engine.sql.qualified(listing_name(engine, database))}"
+            if LATER_COLUMNS - {name for name, _ in engine.schema.describe(query)}:
+                engine.transactions.run(partial(relist, engine, database), wait=False)

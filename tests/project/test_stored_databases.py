@@ -4,7 +4,7 @@ import gzip
 from pathlib import Path
 
 import pytest
-from support import Database
+from support import ENGINE_ERRORS, Database
 
 import resettable_sql as rs
 
@@ -56,6 +56,15 @@ def test_it_takes_writes(stored):
     assert set(stored(REACH)) == {(None, 8, 20), ("FR", 2, 5), ("DE", 100, 200)}
     assert stored(HEARD)[1:] == [("maps", 1), ("tents", 2)]
     assert stored.value("SELECT s_lower FROM heard_estimates WHERE campaign = 'boots'") == 0
+
+
+def test_its_listing_gains_the_later_columns(stored):
+    query = "SELECT deletable, clock FROM robust_views WHERE name = 'ads'"
+    stored.reopen(read_only=True)
+    with pytest.raises(ENGINE_ERRORS, match="deletable"):
+        stored(query)
+    stored.reopen()
+    assert stored(query) == stored.raw(query) == [("user_id, campaign", None)]
 
 
 def test_it_can_be_taken_apart(stored):
