@@ -114,7 +114,8 @@ def main():
         con.execute(CREATE + WEEKS.format(SKETCH, arguments.days - 1))
         print(max(peak() - before, 1))
         return
-    print("| work | ours | peer | its figure | we are |\n|---|---|---|---|---|")
+    print("\n### A dashboard\n\n| work | ours | peer | its figure | we are |")
+    print("|---|---|---|---|---|")
     rows = arguments.rows
     for result in itertools.chain(on_duckdb(rows), on_sqlite(rows // 10), memory(rows)):
         print(result, flush=True)

@@ -1,8 +1,6 @@
 """Sliding windows on a stream beside a table of the rows, as a Markdown table."""
 
 import argparse
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -17,6 +15,7 @@ from measuring import (
     Result,
     check_groups,
     check_interval,
+    measured_by,
     peak,
     race,
     rows_query,
@@ -26,7 +25,7 @@ from measuring import (
 
 import resettable_sql as rs
 
-DAYS, ROUNDS, GROUPS = 30, 5, 10_000
+DAYS, ROUNDS = 30, 5
 START = "TIMESTAMP '2026-01-01'"
 STREAM = "CREATE STREAM feed (LIKE t, WATERMARK FOR ts AS ts)"
 
@@ -79,29 +78,30 @@ def one_window(rows):
 
 
 def many_windows(rows):
-    exact, work = GROUPED_EXACT.format(GROUPS), f"{GROUPS:,} groups"
-    with with_stream(rows) as con:
-        con.execute(GROUPED_VIEW.format(f"i % {GROUPS} AS", "feed"))
-        yield loading(con, work, exact)
-        yield expiring(con, work, "SELECT g, s_estimate FROM v_estimates", exact)
-        check_groups(con, exact)
+    for groups in (10, 10_000):
+        exact, work = GROUPED_EXACT.format(groups), f"{groups:,} groups"
+        with with_stream(rows) as con:
+            con.execute(GROUPED_VIEW.format(f"i % {groups} AS", "feed"))
+            yield loading(con, work, exact)
+            yield expiring(con, work, "SELECT g, s_estimate FROM v_estimates", exact)
+            check_groups(con, exact)
 
 
 def sizes(rows):
+    """The same sample with and without its times."""
     with with_stream(rows) as con:
-        con.execute("CREATE STREAM plain (LIKE t)")
-        lengths = []
-        for source in ("feed", "plain"):
-            con.execute(f"{view_on(source)}; INSERT INTO {source} FROM t")
-            [(blob,)] = con.execute("SELECT s FROM v").fetchall()
-            lengths.append(len(blob) / len(rs.Sketch.from_bytes(blob)._sampler.keys))
-    yield Result("a token in the BLOB", lengths[0], "without times", lengths[1], "B")
+        con.execute(f"{view_on('feed')}; INSERT INTO feed FROM t")
+        [(blob,)] = con.execute("SELECT s FROM v").fetchall()
+    sketch = rs.Sketch.from_bytes(blob)
+    tokens = len(sketch._sampler.keys)
+    sketch._sampler.time_type = sketch._sampler.times = None
+    plain = len(sketch.to_bytes())
+    yield Result("a token in the BLOB", len(blob) / tokens, "without times", plain / tokens, "B")
 
 
 def memory(rows):
     def measured(count):
-        command = [sys.executable, __file__, "--rows", str(count), "--load"]
-        return map(float, subprocess.run(command, capture_output=True, check=True).stdout.split())
+        return measured_by("windows.py", "--rows", count, "--load")
 
     (seconds, most), work = measured(10 * rows), f"{10 * rows:,} rows in random order"
     for fewer in (rows, 3 * rows):
