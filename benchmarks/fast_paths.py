@@ -41,7 +41,12 @@ def on_integer_keys(rows):
     with with_table(rows) as con:
         build = running(con, view_on("t", "sqrt"))
         yield "a first rate from a floor", build, 21, never(Sampler, "_head_start", 0)
-        delete = each_time(con, f"DELETE FROM t WHERE k = {{}} * 7919 % {rows // 3}")
+        # Keys that the table has, since a DELETE that finds no row leaves nothing to fold.
+        held = iter(con.execute("SELECT DISTINCT k FROM t LIMIT 22").fetchall())
+
+        def delete():
+            con.execute("DELETE FROM t WHERE k = ?", next(held)).fetchall()
+
         yield "a small log is netted", delete, 11, patch.object(folding, "MAX_NETTED_ROWS", 0)
         insert = each_time(con, "INSERT INTO t VALUES ({}, 1, 0)", READ)
         yield "a few keys are searched for", insert, 101, never(Sampler, "_can_search_for")
