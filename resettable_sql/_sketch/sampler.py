@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from ..errors import InputError
 from .alignment import aligned
-from .arrays import Column, Floats, Mask, as_numpy, is_bytes
+from .arrays import Column, Floats, Mask, as_column, as_numpy, is_bytes
 from .batch import Batch, Rows
 from .counters import Counter
 from .envelope import refuse_sketches
@@ -271,7 +271,7 @@ class Sampler(Sample):
         self.trim(keys, totals - fresh)
         if fresh.any():
             weights = fresh[fresh > 0] if self.statistic.weighted else None
-            self.add(Rows(self.statistic, keys.filter(fresh > 0), weights))
+            self.add(Rows(self.statistic, keys.filter(as_column(fresh > 0)), weights))
 
     def trim(self, keys: Column, values: Floats) -> None:
         """Lower keys to values that are at most their current ones."""

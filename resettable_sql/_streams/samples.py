@@ -10,7 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from .._engines.model import Chunk
-from .._sketch.arrays import Column, ColumnType, Indices, Mask, Ticks
+from .._sketch.arrays import Column, ColumnType, Indices, Mask, Ticks, as_column
 from .._sketch.bulk.bank import Held
 from .._sketch.bulk.kernels import starts_of
 from .._sketch.join.matching import distinct
@@ -44,7 +44,7 @@ class Sample:
             return np.zeros(0, np.bool_)
         keys = pa.concat_arrays(self._keys)
         keys, codes = distinct(keys) if once else (keys, None)
-        numbers = pa.array(np.arange(1, len(keys) + 1, dtype=np.int32))
+        numbers = as_column(np.arange(1, len(keys) + 1, dtype=np.int32))
         matched = judge([[numbers, *_columns(keys, members)]], len(keys))
         return matched if codes is None else matched.take(codes)
 
@@ -58,8 +58,8 @@ class Sample:
         chunks, count = [], 0
         for part in self._parts:
             if size := len(part.keys):
-                numbers = pa.array(np.arange(count + 1, count + size + 1))
-                ids = pa.array(self._ids[part.groups].repeat(part.sizes))
+                numbers = as_column(np.arange(count + 1, count + size + 1))
+                ids = as_column(self._ids[part.groups].repeat(part.sizes))
                 chunks.append([numbers, *_columns(part.keys, members), ids])
                 count += size
         missing = int(np.maximum(self.known_sizes - np.diff(self._starts), 0).sum())

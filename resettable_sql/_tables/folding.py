@@ -8,7 +8,7 @@ from .._engines.engine import Engine
 from .._engines.model import Change, marking
 from .._engines.session import Session
 from .._progress import with_progress
-from .._sketch.arrays import Column, Floats, as_mask
+from .._sketch.arrays import Column, Floats, as_column, as_mask
 from .._sketch.batch import Rows, weight_values
 from .._sketch.sampler import Sampler
 from .._views.catalog import lock
@@ -159,7 +159,7 @@ def _move(sampler: Sampler, keys: Column, totals: Floats, gains: Floats, gravest
     revised = keyed & (gravest > Change.INSERTED)
     added = keyed & (gravest == Change.INSERTED) & (gains > 0)
     if revised.any():
-        sampler.revise(keys.filter(revised), totals[revised], gains[revised])
+        sampler.revise(keys.filter(as_column(revised)), totals[revised], gains[revised])
     if added.any():
         weights = gains[added] if sampler.statistic.weighted else None
-        sampler.add(Rows(sampler.statistic, keys.filter(added), weights))
+        sampler.add(Rows(sampler.statistic, keys.filter(as_column(added)), weights))

@@ -157,7 +157,7 @@ def test_sqlite_is_handed_a_key_once_however_many_exact_groups_hold_it(lite):
     assert lite.value("SELECT sum(n_estimate) FROM v_estimates") == 5000 - 500 - 9
 
 
-def test_building_a_view_does_not_wait_for_pandas_to_load():
+def test_building_and_erasing_do_not_wait_for_pandas_to_load():
     script = """
         import sys, resettable_sql as rs
         con = rs.connect()
@@ -165,6 +165,11 @@ def test_building_a_view_does_not_wait_for_pandas_to_load():
         sketches = "robust_card_sketch(i) AS a, robust_sum_sketch(i::TEXT, w) AS b"
         con.execute(f"CREATE MATERIALIZED VIEW v AS SELECT {sketches} FROM t")
         con.execute(f"CREATE MATERIALIZED VIEW u AS SELECT i % 50, {sketches} FROM t GROUP BY 1")
+        con.execute("DELETE FROM t WHERE i = 7; UPDATE t SET w = 9 WHERE i = 8")
+        con.execute("CREATE STREAM s (LIKE t)")
+        con.execute("CREATE MATERIALIZED VIEW x AS SELECT robust_card_sketch(i) AS a FROM s")
+        for rows in (100, 100_000):
+            con.execute(f"INSERT INTO s FROM t LIMIT {rows}; DELETE FROM s WHERE i = 9")
         assert "pandas" not in sys.modules
     """
     subprocess.run([sys.executable, "-c", textwrap.dedent(script)], check=True)
