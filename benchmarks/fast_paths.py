@@ -50,6 +50,8 @@ def on_integer_keys(rows):
         yield "a small log is netted", delete, 11, patch.object(folding, "MAX_NETTED_ROWS", 0)
         insert = each_time(con, "INSERT INTO t VALUES ({}, 1, 0)", READ)
         yield "a few keys are searched for", insert, 101, never(Sampler, "_can_search_for")
+        unparsed = patch.object(session.DuckSession, "parsed", lambda _, sql: sql)
+        yield "routine queries stay parsed", insert, 101, unparsed
         gated = never(router, "from_state")
         yield "a current view is read from its state table", running(con, READ), 101, gated
         create = running(con, "CREATE OR REPLACE VIEW mine AS FROM t", READ)

@@ -26,6 +26,11 @@ ROW = "_rs_row"
 ROW_IDS = ("rowid", "_rowid_", "oid")
 
 
+class Routine(str):
+    """SQL that recurs, and holds no expression of the user's. Settings cannot change how it parses,
+    so a session may keep it parsed."""
+
+
 class Name(NamedTuple):
     """Where a table or view lives. SQLite has no schemas, so there `schema` is empty."""
 

@@ -5,7 +5,7 @@ from contextlib import closing
 import numpy as np
 
 from .._engines.engine import Engine
-from .._engines.model import Change, marking
+from .._engines.model import Change, Routine, marking
 from .._engines.session import Session
 from .._progress import with_progress
 from .._sketch.arrays import Column, Floats, as_column, as_mask
@@ -34,7 +34,8 @@ def fold(engine: Engine, view: View, in_user_transaction: bool, refresh: bool = 
     log = engine.sql.qualified(view.log)
     # REBUILD_LATER is for a transaction that can see more than this one.
     due = f"change <> {Change.REBUILD_LATER.value}" if in_user_transaction else "1 = 1"
-    [(size, gravest)] = engine.session.rows(f"SELECT count(*), max(change) FROM {log} WHERE {due}")
+    summary = Routine(f"SELECT count(*), max(change) FROM {log} WHERE {due}")
+    [(size, gravest)] = engine.session.rows(summary)
     if not size and not refresh:
         return
     changes = engine.capture.changed_rows(view)
@@ -49,7 +50,7 @@ def fold(engine: Engine, view: View, in_user_transaction: bool, refresh: bool = 
         rebuild(engine, view, None if view.sets else named)
     else:
         _apply(engine, view, changes, has_removals=gravest > Change.INSERTED)
-    engine.session.rows(f"DELETE FROM {log} WHERE {due}")
+    engine.session.rows(Routine(f"DELETE FROM {log} WHERE {due}"))
 
 
 def _netted_rows(engine: Engine, view: View, changes: str, logged: int) -> int:

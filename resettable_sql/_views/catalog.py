@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from .._engines.engine import Engine
-from .._engines.model import NESTING, Name
+from .._engines.model import NESTING, Name, Routine
 from ..errors import FormatError, StatementError
 from .definition import Definition, Stream, View
 
@@ -35,7 +35,7 @@ class Catalog:
         views, streams = [], []
         for table in named or engine.schema.tables_named(_TABLE):
             columns = "format, id, kind, schema_name, name, definition"
-            query = f"SELECT {columns} FROM {engine.sql.qualified(table)}"
+            query = Routine(f"SELECT {columns} FROM {engine.sql.qualified(table)}")
             rows = sorted(engine.session.rows(query), key=lambda row: row[4])
             for version, entry, kind, schema, name, text in rows:
                 if version > FORMAT:

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from .._engines.engine import Engine
-from .._engines.model import Chunk
+from .._engines.model import Chunk, Routine
 from .._engines.projection import SET
 from .._sketch.arrays import Column, Indices, Mask, as_blobs, as_column, as_numpy
 from .._sketch.batch import Rows, weight_values
@@ -132,7 +132,8 @@ class Groups:
 
     def _stored(self, where: str) -> Sequence[Sequence[object]]:
         sketches = ", ".join(f"s{i}" for i in range(len(self.banks)))
-        return self._engine.session.rows(f"SELECT id, {sketches} FROM {self._table} WHERE {where}")
+        query = f"SELECT id, {sketches} FROM {self._table} WHERE {where}"
+        return self._engine.session.rows(query if self._names else Routine(query))
 
     def _join(self, stored: Sequence[Sequence[object]]) -> None:
         for place, bank in enumerate(self.banks, 1):

@@ -9,7 +9,7 @@ from ..._sketch.batch import MAX_WEIGHT, WEIGHT_RULE
 from ..._sql.lexer import literal
 from ...errors import InputError, StatementError
 from ..messages import failing, tagged_text
-from ..model import Change, Name, Row, State
+from ..model import Change, Name, Routine, Row, State
 from ..projection import Projection, Views
 from ..roles import Capture
 from .dialect import SQL
@@ -127,10 +127,11 @@ class DuckCapture(Capture):
         return len(self._triggers(view)) == _count(view)
 
     def state(self, view: Projection) -> State:
-        found = self._session.rows(
+        query = Routine(
             f"(SELECT true FROM {SQL.qualified(view.log)} LIMIT 1) UNION ALL "
             f"SELECT false {_triggers_of(view)} AND database_name = {literal(view.source.database)}"
         )
+        found = self._session.rows(query)
         if found.count((False,)) != _count(view):
             return State.UNTRACKED
         return State.PENDING if (True,) in found else State.CURRENT
@@ -161,7 +162,7 @@ class DuckCapture(Capture):
         return committed != self._session.rows(digest)
 
     def needs_path(self, view: Projection) -> bool:
-        return self._session.rows("SELECT current_database()") != [(view.source.database,)]
+        return self._session.rows(Routine("SELECT current_database()")) != [(view.source.database,)]
 
     @contextmanager
     def on_path(self, views: Views) -> Iterator[None]:

@@ -9,7 +9,7 @@ from ..._sql.lexer import fold_case, literal
 from ..._sql.parameters import Values
 from ...errors import StatementError
 from ..messages import brief
-from ..model import Located, Name, Row
+from ..model import Located, Name, Routine, Row
 from ..schema import Schema, SchemaClock
 from . import settings
 from .dialect import SQL
@@ -79,13 +79,13 @@ class DuckSchema(Schema):
 
     def _bound_path(self, form: str, parts: Sequence[str]) -> list[str]:
         statement = form.format(".".join(map(quoted, parts)))
-        [(text,)] = self.session.rows(f"SELECT json_serialize_plan({literal(statement)})")
+        [(text,)] = self.session.rows(Routine(f"SELECT json_serialize_plan({literal(statement)})"))
         answer = json.loads(text)
         return [] if answer["error"] else list(answer["plans"][0]["info"]["qualified_name"]["path"])
 
     def _schemas(self) -> dict[int, Name]:
         query = "SELECT oid, parent_schema_oid, database_name, schema_name FROM duckdb_schemas()"
-        rows = {oid: row for oid, *row in self.session.rows(query)}
+        rows = {oid: row for oid, *row in self.session.rows(Routine(query))}
 
         def path(oid: int) -> list[str]:
             parent, database, name = rows[oid]

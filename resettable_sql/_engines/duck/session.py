@@ -5,7 +5,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import lru_cache, partial
 from types import FrameType
 from typing import TypeVar
 
@@ -17,14 +17,14 @@ from ..._sql.lexer import literal
 from ..._sql.parameters import Parameters, Values, used_by
 from ..._sql.statements import Statement
 from ..messages import recovered
-from ..model import Chunk, Chunks, Name, Outcome, Row
-from ..session import Call, Session
+from ..model import Chunk, Chunks, Name, Outcome, Routine, Row
+from ..session import Call, Query, Session
 from . import reading, settings
 from .dialect import SQL
 from .frames import call_from
 
 T = TypeVar("T")
-_FEW_ROWS = 4
+_FEW_ROWS, _PARSED_ROUTINES = 4, 256
 
 
 class DuckSession(Session):
@@ -39,6 +39,7 @@ class DuckSession(Session):
         self._side: DuckSession | None = None
         self._settings: dict[str, str] = {}
         self._presented: object = None
+        self._parse = lru_cache(_PARSED_ROUTINES)(raw.extract_statements)
 
     def run(self, call: Call) -> object:
         _, method, sql, parameters, caller = call
@@ -80,8 +81,11 @@ class DuckSession(Session):
             raise
 
     def rows(self, sql: str, values: Values | None = None) -> list[Row]:
-        call = partial(self.raw.execute, sql, used_by(sql, SQL.name, values))
-        return self._ask(self._ask(call).fetchall)
+        given = used_by(sql, SQL.name, values)
+        return self._ask(self._ask(partial(self.raw.execute, self.parsed(sql), given)).fetchall)
+
+    def parsed(self, sql: str) -> Query:
+        return self._parse(sql)[0] if isinstance(sql, Routine) else sql
 
     def write(self, sql: str, parameter_sets: Sequence[Parameters]) -> int:
         if len(parameter_sets) == 1:
@@ -137,8 +141,9 @@ class DuckSession(Session):
         if len(rows[0]) <= _FEW_ROWS:
             # One row at a time goes through the key's index, and so touches no other BLOB.
             changes = ", ".join(f"{name} = ${i + 2}" for i, name in enumerate(columns))
+            update = self.parsed(Routine(f"UPDATE {target} SET {changes} WHERE id = $1"))
             for row in zip(*(column.to_pylist() for column in rows), strict=True):
-                self.raw.execute(f"UPDATE {target} SET {changes} WHERE id = $1", row).fetchall()
+                self.raw.execute(update, row).fetchall()
             return
         with self.uploaded({"id": "BIGINT", **columns}, [rows]) as new:
             changes = ", ".join(f"{name} = new.{name}" for name in columns)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from ..model import Routine
 from ..settings import reading
 from . import plans
 from .types import COMPOUNDS
@@ -36,7 +37,7 @@ def current(ask: plans.Ask) -> dict[str, str]:
     if not _available:
         known = ask(f"SELECT name FROM {EVERY_SETTING}")
         _available[:] = [name for name in SHARED if (name,) in known]
-    [values] = ask(f"SELECT {', '.join(map(reading, _available))}")
+    [values] = ask(Routine(f"SELECT {', '.join(map(reading, _available))}"))
     return dict(zip(_available, values, strict=True))
 
 

@@ -13,7 +13,7 @@ from ..._sql.parameters import Parameters, Values, with_named_parameters
 from ..._sql.statements import Statement, Write
 from ...errors import InputError, StatementError
 from ..messages import failing
-from ..model import Flow, Name
+from ..model import Flow, Name, Routine
 from ..roles import Matcher, Streams, facade_message
 from . import plans
 from .dialect import SQL
@@ -88,12 +88,14 @@ class DuckStreams(Streams):
         self._session.rows(f"CREATE {'' if is_local else 'TEMP'} TABLE {table} ({columns_sql})")
         yield table
         # After a failure the rollback drops it.
-        self._session.rows(f"DROP TABLE {table}")
+        self._session.rows(Routine(f"DROP TABLE {table}"))
 
     def _needs_its_own_schema(self, shape: Name) -> bool:
         """Whether the columns may name a type, sequence or macro that this session would take for
         another, or not find."""
-        if self._session.rows("SELECT current_database(), current_schema()") == [shape[:2]]:
+        if self._session.rows(Routine("SELECT current_database(), current_schema()")) == [
+            shape[:2]
+        ]:
             return False
         [(sql,)] = self._schema.facts("sql", "tables", shape)
         words = words_in(sql)

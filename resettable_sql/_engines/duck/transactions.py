@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 import duckdb
 
 from ..._sql.lexer import literal
-from ..model import Busy, Name
+from ..model import Busy, Name, Routine
 from ..projection import Projection
 from ..transactions import Transactions
 from . import functions
@@ -40,7 +40,8 @@ class DuckTransactions(Transactions):
             return True  # open, and aborted
 
     def _transaction_id(self) -> int:
-        return int(self._session.raw.execute("SELECT txid_current()").fetchall()[0][0])
+        query = self._session.parsed(Routine("SELECT txid_current()"))
+        return int(self._session.raw.execute(query).fetchall()[0][0])
 
     def note_boundary(self) -> None:
         if (self._macros_at_risk or self._unrestored) and not self.is_open():
@@ -138,4 +139,4 @@ class DuckTransactions(Transactions):
 
 def _take(session: DuckSession, catalog: Name, entry: str) -> None:
     table = SQL.qualified(catalog)
-    session.rows(f"UPDATE {table} SET holder = {_HOLDER} WHERE id = {literal(entry)}")
+    session.rows(Routine(f"UPDATE {table} SET holder = {_HOLDER} WHERE id = {literal(entry)}"))
