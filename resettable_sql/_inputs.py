@@ -19,7 +19,7 @@ _PANDAS_NULLS = ("NAType", "NaTType")
 _TIMES = (Number, date, str, np.datetime64, pa.Scalar)
 
 
-def as_column(values: object, what: str) -> Column:
+def checked_column(values: object, what: str) -> Column:
     """`what` names the argument in errors. A data frame or a 2-D array gives tuples."""
     single = isinstance(values, str | bytes | bytearray | Mapping) or (
         isinstance(values, np.ndarray) and not values.ndim
@@ -59,7 +59,7 @@ def weights_column(weights: object, rows: int) -> Column | None:
 def times_column(times: object, rows: int) -> Column | None:
     if isinstance(times, _TIMES):
         return one_time(times).take(np.zeros(rows, np.int32))
-    return None if times is None else as_column(times, "times")
+    return None if times is None else checked_column(times, "times")
 
 
 def one_time(value: object) -> Column:
@@ -69,7 +69,7 @@ def one_time(value: object) -> Column:
         )
     if isinstance(value, pa.Scalar):
         return pa.repeat(value, 1)
-    return as_column(np.array([value]) if isinstance(value, np.generic) else [value], "times")
+    return checked_column(np.array([value]) if isinstance(value, np.generic) else [value], "times")
 
 
 def _weights(weights: Any) -> Column:
@@ -79,7 +79,7 @@ def _weights(weights: Any) -> Column:
         if classes != {float} and all(issubclass(found, Real | Decimal) for found in classes):
             with suppress(OverflowError, ValueError):
                 weights = [weight if weight is None else float(weight) for weight in weights]
-    return as_column(weights, "weights")
+    return checked_column(weights, "weights")
 
 
 def _convert(values: Any) -> Column:

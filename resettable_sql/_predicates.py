@@ -3,7 +3,6 @@
 It runs in a private DuckDB that has no tables, files, sequences or user functions.
 """
 
-import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,6 +16,7 @@ import pyarrow as pa
 from ._sketch.arrays import Column, ColumnType, Mask, as_mask
 from ._sketch.keys import is_tuple, with_members
 from ._sketch.mixed import MIXED
+from ._sql.excerpts import bare_reason
 from ._sql.lexer import CLOSERS, OPENERS, Lexemes, scan, text_of
 from ._sql.parameters import Values
 from .errors import InputError
@@ -87,14 +87,14 @@ class Sandbox:
         try:
             self.rows(query, values, rows)
         except Exception as error:
-            return _brief(error)
+            return bare_reason(error)
         return None
 
     def syntax_error(self, text: str) -> str | None:
         try:
             self._database.extract_statements(text)
         except duckdb.Error as error:
-            return _brief(error)
+            return bare_reason(error)
         return None
 
     def matching(self, query: str, values: Values | None, rows: pa.Table) -> list[int]:
@@ -108,10 +108,6 @@ class Sandbox:
             half = len(rows) // 2
         halves = (rows[:half], rows[half:]) if half else ()
         return [number for part in halves for number in self.matching(query, values, part)]
-
-
-def _brief(error: Exception) -> str:
-    return re.sub(r"\s*LINE \d+:.*", "", str(error), flags=re.DOTALL).rstrip(".")
 
 
 def checked_lexemes(predicate: object, dialect: str) -> Lexemes:

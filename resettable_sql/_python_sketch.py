@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Self
 
-from ._inputs import as_column, one_time, times_column, weights_column
+from ._inputs import checked_column, one_time, times_column, weights_column
 from ._predicates import matcher
 from ._sketch import blob
 from ._sketch.batch import Rows
@@ -94,7 +94,7 @@ class Sketch:
         return repr(self._sampler.release)
 
     def _rows(self, keys: object, weights: object, times: object = None) -> Rows:
-        column, sampler = as_column(keys, "keys"), self._sampler
+        column, sampler = checked_column(keys, "keys"), self._sampler
         given = times_column(times, len(column))
         ticks = None if given is None else Times.of(given, sampler.time_type)
         return Rows.checked(sampler.statistic, column, weights_column(weights, len(column)), ticks)

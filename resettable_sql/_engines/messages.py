@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from .._sql.excerpts import bare_reason, without_excerpt
 from .._sql.lexer import literal
 from ..errors import Error, FormatError, InputError, StatementError
 
@@ -38,15 +39,7 @@ def recovered(text: str) -> Error | None:
 
 
 def brief(error: Exception) -> str:
-    """An engine's message without its excerpt of SQL that the user did not write."""
-    if str(error) == "parser stack overflow":
-        return PARSER_FULL
-    return re.sub(r"\s*LINE \d+:.*", "", str(error), flags=re.DOTALL).rstrip(".")
-
-
-def without_excerpt(error: Exception) -> str:
-    """Unlike `brief`, a whole message, to be raised again."""
-    return str(error).partition("\n\nLINE ")[0]
+    return PARSER_FULL if str(error) == "parser stack overflow" else bare_reason(error)
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from .._engines.messages import without_excerpt
+from .._sql.excerpts import without_excerpt
 from .definition import View
 
 _ON_VALUES = {"ConversionException", "InvalidInputException", "OutOfRangeException"}

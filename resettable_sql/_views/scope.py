@@ -108,7 +108,8 @@ class Scope:
         elif self._catalog.stream_at(name) and table.words:
             reason = "a stream keeps no rows to look up. Make it the first table"
         elif located.kind != "table" and not self._catalog.stream_at(name):
-            reason = f"it is a {located.kind}. Use a stored table or a stream"
+            allowed = "a stored table" if table.words else "a stored table or a stream"
+            reason = f"it is a {located.kind}. Use {allowed}"
         elif name.database != view.database:
             remedy = f"Name the view {name.database}.{view.name}"
             reason = f"it is in another database. {'Copy it here' if table.words else remedy}"

@@ -158,6 +158,13 @@ def test_ways_to_write_a_join(db, tables):
     assert set(db("SELECT * FROM v")) == set(db(query.format("sum(w)")))
 
 
+def test_a_natural_join_keeps_the_columns_that_it_first_matched(db):
+    view = VIEW.replace("LEFT JOIN r USING (c)", "NATURAL LEFT JOIN r")
+    db(f"{TABLES.format('TABLE')}; {ROWS}; {view}")
+    db("ALTER TABLE r ADD COLUMN k INTEGER; INSERT INTO t VALUES (5, 'de', 16)")
+    check(db)
+
+
 def test_joins_that_are_refused(db):
     db(f"{TABLES.format('TABLE')}; CREATE STREAM s (c TEXT); CREATE VIEW p AS SELECT * FROM r")
     cases = {
@@ -166,7 +173,7 @@ def test_joins_that_are_refused(db):
         "t ASOF JOIN r USING (c)": "inner and left",
         "t JOIN t AS u USING (c)": "to itself",
         "t JOIN s USING (c)": "a stream keeps no rows",
-        "t JOIN p USING (c)": "it is a view",
+        "t JOIN p USING (c)": r"it is a view. Use a stored table\.",
         "t JOIN missing USING (c)": "no such table",
         "t JOIN (SELECT * FROM r) AS q USING (c)": "Store this in a table",
         "t JOIN r TABLESAMPLE (1 ROWS) USING (c)": "Store this in a table",
