@@ -93,9 +93,8 @@ class DuckStreams(Streams):
     def _needs_its_own_schema(self, shape: Name) -> bool:
         """Whether the columns may name a type, sequence or macro that this session would take for
         another, or not find."""
-        if self._session.rows(Routine("SELECT current_database(), current_schema()")) == [
-            shape[:2]
-        ]:
+        [current] = self._session.rows(Routine("SELECT current_database(), current_schema()"))
+        if current == shape[:2]:
             return False
         [(sql,)] = self._schema.facts("sql", "tables", shape)
         words = words_in(sql)
