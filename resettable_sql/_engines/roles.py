@@ -164,6 +164,9 @@ class Streams(Protocol):
     def staging(self, shape: Name, columns_sql: str) -> AbstractContextManager[str]:
         """The name of an empty temporary table, which is emptied again afterwards."""
 
+    def discard_staging(self, shape: Name) -> None:
+        return
+
     def flow(
         self, statement: Statement, write: Write, shape: Name, parameters: Parameters
     ) -> Flow | None:

@@ -2,7 +2,7 @@
 
 import random
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol, TypeVar
 
@@ -64,6 +64,10 @@ class Transactions(Protocol):
     def conflicts_as_busy(self, subject: str) -> AbstractContextManager[None]:
         """Inside, a conflict with another transaction is raised as Busy."""
         return nullcontext()
+
+    def note_replaced(self, table: Name, blobs: Sequence[str], size: int) -> None:
+        """Under the table's lock: so many bytes were written over its BLOB columns."""
+        return
 
     def count_as_written(self, rows: int) -> None:
         """Inside `atomic`: make this the count that the engine reports for the user's statement."""

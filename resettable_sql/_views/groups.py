@@ -271,16 +271,15 @@ class Groups:
         updating, new = self.changed & stored & ~gone, np.flatnonzero(~stored & ~gone)
         updated = np.flatnonzero(updating)
         updated_rows, new_rows = self._stored_form(updated), self._stored_form(new)
-        for place, bank in enumerate(self.banks):
-            for group, first, sampler in bank.opened():
-                if updating[group] and sampler.counter != first:
-                    step = self._view.id, int(self.ids[group]), place, first
-                    self._engine.transactions.steps[step] = sampler.counter
+        self._note_steps(updating)
         delete_groups(self._engine, self._view, self.ids[gone & stored].tolist())
         if len(updated):
             session.update_rows(
                 self._view.state, columns, [as_column(self.ids[updated]), *updated_rows]
             )
+            blobs = [name for name, kind in columns.items() if kind == "BLOB"]
+            size = sum(column.nbytes for column in updated_rows[-len(blobs) :])
+            self._engine.transactions.note_replaced(self._view.state, blobs, size)
         if len(new):
             [(first_id,)] = session.rows(f"SELECT coalesce(max(id), 0) + 1 FROM {self._table}")
             self.ids[new] = np.arange(first_id, first_id + len(new))
@@ -288,6 +287,13 @@ class Groups:
             types = {"id": "BIGINT", **self._view.group_types, **columns}
             with session.uploaded(types, [chunk + new_rows]) as rows:
                 session.rows(f"INSERT INTO {self._table} SELECT * FROM {rows}")
+
+    def _note_steps(self, updating: Mask) -> None:
+        for place, bank in enumerate(self.banks):
+            for group, first, sampler in bank.opened():
+                if updating[group] and sampler.counter != first:
+                    step = self._view.id, int(self.ids[group]), place, first
+                    self._engine.transactions.steps[step] = sampler.counter
 
     def _stored_form(self, groups: Indices) -> Chunk:
         if not len(groups):

@@ -37,6 +37,7 @@ def drop(engine: Engine, catalog: Catalog, entry: View | Stream, cascade: bool =
     engine.schema.replace_view(listing_name(engine, entry.name.database), "SELECT 1")
     if isinstance(entry, Stream):
         drop_views_on(engine, catalog, entry.name, cascade)
+        engine.streams.discard_staging(entry.shape)
         views, tables = [entry.name], [entry.shape, entry.clock]
     else:
         engine.capture.discard(entry)

@@ -28,11 +28,11 @@ class DuckEngine(Engine):
 
     def __init__(self, session: DuckSession, clock: SchemaClock, is_users: bool = False) -> None:
         self.sql, self.session = SQL, session
-        self.transactions = transactions = DuckTransactions(session, is_users)
         self.schema = schema = DuckSchema(session, clock)
+        self.transactions = transactions = DuckTransactions(schema, is_users)
         self.capture = capture = DuckCapture(schema, transactions)
         self.lifting = DuckLifting(schema, transactions, capture)
-        self.inspector, self.streams = DuckInspector(schema), DuckStreams(schema)
+        self.inspector, self.streams = DuckInspector(schema), DuckStreams(schema, transactions)
         self._side: DuckEngine | None = None
 
     @classmethod

@@ -2,7 +2,6 @@
 
 import secrets
 import threading
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
@@ -33,7 +32,7 @@ class DuckSession(Session):
 
     def __init__(self, raw: duckdb.DuckDBPyConnection, is_side: bool = False) -> None:
         self.raw, self.is_side, self.mutex = raw, is_side, threading.RLock()
-        self.replaced_bytes = Counter[str]()  # of the BLOBs in each database
+        self.last_written = 0  # the rows of the latest `write`
         self.has_failed = False  # since `atomic` last began a transaction
         self._caller: FrameType | None = None
         self._side: DuckSession | None = None
@@ -92,7 +91,8 @@ class DuckSession(Session):
             call = partial(self.raw.execute, sql, parameter_sets[0])
         else:
             call = partial(self.raw.executemany, sql, parameter_sets)
-        return int(self._ask(call).rowcount) if parameter_sets else 0
+        self.last_written = int(self._ask(call).rowcount) if parameter_sets else 0
+        return self.last_written
 
     def run_to_end(self, statement: Statement, parameter_sets: Sequence[Parameters]) -> Outcome:
         """Run a write as typed, and keep its result where later statements leave it alone."""
@@ -137,7 +137,6 @@ class DuckSession(Session):
 
     def update_rows(self, table: Name, columns: dict[str, str], rows: Chunk) -> None:
         target = SQL.qualified(table)
-        self.replaced_bytes[table.database] += sum(column.nbytes for column in rows)
         if len(rows[0]) <= _FEW_ROWS:
             # One row at a time goes through the key's index, and so touches no other BLOB.
             changes = ", ".join(f"{name} = ${i + 2}" for i, name in enumerate(columns))

@@ -18,9 +18,12 @@ from ..roles import Matcher, Streams, facade_message
 from . import plans
 from .dialect import SQL
 from .matcher import DuckMatcher, collation_of
+from .reclaiming import drop_with_rows
 from .schema import DuckSchema
+from .transactions import DuckTransactions
 
 _EXPRESSION_WORDS = ("default", "check", "generated")
+_MOST_STAGED = 1 << 18
 _FLOATS = ("FLOAT", "DOUBLE")
 
 
@@ -31,8 +34,9 @@ class _Column(NamedTuple):
 
 
 class DuckStreams(Streams):
-    def __init__(self, schema: DuckSchema) -> None:
-        self._schema, self._session = schema, schema.session
+    def __init__(self, schema: DuckSchema, transactions: DuckTransactions) -> None:
+        self._schema, self._session, self._transactions = schema, schema.session, transactions
+        self._staged: dict[Name, int] = {}  # the deleted rows that each staging table may hold
 
     def create_facade(self, name: Name, shape: Name) -> None:
         # The outer join gives the filter a row to fail on. DuckDB refuses writes to any view.
@@ -82,13 +86,24 @@ class DuckStreams(Streams):
 
     @contextmanager
     def staging(self, shape: Name, columns_sql: str) -> Iterator[str]:
-        name = f"{shape.name}_staging"
-        is_local = self._needs_its_own_schema(shape)
-        table = SQL.qualified(shape.beside(name)) if is_local else f"temp.main.{name}"
-        self._session.rows(f"CREATE {'' if is_local else 'TEMP'} TABLE {table} ({columns_sql})")
+        run, is_stored = self._session.rows, self._needs_its_own_schema(shape)
+        name = _staging_name(shape, is_stored)
+        table = SQL.qualified(name)
+        run(f"CREATE {'' if is_stored else 'TEMP'} TABLE IF NOT EXISTS {table} ({columns_sql})")
         yield table
-        # After a failure the rollback drops it.
-        self._session.rows(Routine(f"DROP TABLE {table}"))
+        # After a failure the rollback empties it.
+        rows = self._staged.pop(name, 0) + self._session.last_written
+        if self._transactions.began and rows > _MOST_STAGED:
+            drop_with_rows(self._schema, name)
+        elif self._transactions.began and not is_stored:
+            # Each table that a transaction makes takes memory until it ends, so this one stays.
+            run(Routine(f"DELETE FROM {table}"))
+            self._staged[name] = rows
+        else:
+            run(Routine(f"DROP TABLE {table}"))
+
+    def discard_staging(self, shape: Name) -> None:
+        self._session.rows(f"DROP TABLE IF EXISTS {SQL.qualified(_staging_name(shape))}")
 
     def _needs_its_own_schema(self, shape: Name) -> bool:
         """Whether the columns may name a type, sequence or macro that this session would take for
@@ -194,6 +209,10 @@ class DuckStreams(Streams):
         matcher = DuckMatcher(self._schema, alias, prefix, values)
         yield matcher
         matcher.drop_tables()
+
+
+def _staging_name(shape: Name, is_stored: bool = False) -> Name:
+    return (shape if is_stored else Name("temp", "main", "")).beside(f"{shape.name}_staging")
 
 
 def _is_zoned(sql_type: str) -> bool:

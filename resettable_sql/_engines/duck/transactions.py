@@ -2,7 +2,7 @@
 
 import secrets
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 import duckdb
@@ -13,11 +13,10 @@ from ..projection import Projection
 from ..transactions import Transactions
 from . import functions
 from .dialect import SQL
+from .reclaiming import FIRST_UNCOMMITTED_ROWID, ReplacedBlobs
+from .schema import DuckSchema
 from .session import DuckSession
 
-# Rows that a transaction has inserted and not yet committed have row ids from here up.
-_FIRST_UNCOMMITTED_ROWID = 36_028_797_018_960_000
-_CHECKPOINT_BYTES = 32 << 20
 # Only one process can write to a DuckDB file, so this orders every attempt on a lock row.
 _locking = threading.Lock()
 # SQL for a text that no other transaction, in this process or an earlier one, has.
@@ -25,8 +24,9 @@ _HOLDER = f"('{secrets.token_hex(8)}:' || txid_current())"
 
 
 class DuckTransactions(Transactions):
-    def __init__(self, session: DuckSession, is_users: bool) -> None:
-        self._session, self.steps, self._is_atomic = session, {}, False
+    def __init__(self, schema: DuckSchema, is_users: bool) -> None:
+        self._session, self.steps, self._is_atomic = schema.session, {}, False
+        self._replaced = ReplacedBlobs(schema)
         self._unrestored: list[str] = []
         # Macros made inside a transaction go if it rolls back.
         self._macros_at_risk = is_users and self.is_open()
@@ -44,6 +44,7 @@ class DuckTransactions(Transactions):
         return int(self._session.raw.execute(query).fetchall()[0][0])
 
     def note_boundary(self) -> None:
+        self._replaced.end_transaction()
         if (self._macros_at_risk or self._unrestored) and not self.is_open():
             functions.create_macros(self._session.raw)
             self._macros_at_risk = False
@@ -84,7 +85,7 @@ class DuckTransactions(Transactions):
             if not nested:
                 self.steps.clear()
         if not nested:
-            self._free_replaced_blobs()
+            self._replaced.checkpoint()
 
     def fail(self) -> None:
         with suppress(duckdb.Error):
@@ -96,7 +97,7 @@ class DuckTransactions(Transactions):
 
     def can_fold_here(self, catalog: Name, view: Projection) -> bool:
         # Until it has written here, the transaction may be read-only or for another database.
-        wrote = f"SELECT max(rowid) >= {_FIRST_UNCOMMITTED_ROWID} FROM {SQL.qualified(view.log)}"
+        wrote = f"SELECT max(rowid) >= {FIRST_UNCOMMITTED_ROWID} FROM {SQL.qualified(view.log)}"
         entry = f"FROM {SQL.qualified(catalog)} WHERE id = $id"
         question = f"SELECT ({wrote}), holder, holder = {_HOLDER} {entry}"
         [(has_written, last_holder, held)] = self._session.rows(question, {"id": view.id})
@@ -126,15 +127,10 @@ class DuckTransactions(Transactions):
                 raise
             raise Busy(subject) from error
 
-    def _free_replaced_blobs(self) -> None:
-        """An in-memory database keeps every replaced BLOB until a checkpoint, and makes none."""
-        in_memory = "SELECT 1 FROM duckdb_databases() WHERE database_name = $name AND path IS NULL"
-        replaced = self._session.replaced_bytes
-        for database in [name for name, size in replaced.items() if size > _CHECKPOINT_BYTES]:
-            del replaced[database]
-            with suppress(duckdb.Error):  # other transactions are writing; a later call will do
-                if self._session.rows(in_memory, {"name": database}):
-                    self._session.rows(f"CHECKPOINT {SQL.quote(database)}")
+    def note_replaced(self, table: Name, blobs: Sequence[str], size: int) -> None:
+        if self._replaced.note(table, size, self.began):
+            with self.atomic(asked=True):
+                self._replaced.rewrite(table, blobs)
 
 
 def _take(session: DuckSession, catalog: Name, entry: str) -> None:
