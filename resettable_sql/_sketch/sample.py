@@ -88,36 +88,44 @@ class Sample:
 
     def _sample(self, batch: Batch, coins: Coins) -> None:
         """Age the tokens of the batch's keys and add new ones, without grouping the batch."""
-        if not (isinstance(batch, Rows) and self._can_search_for(batch)):
-            self._sample_in_one_pass(batch, coins)
+        keys = batch.keys if isinstance(batch, Rows) else NO_KEYS
+        self._update_tokens_of(keys, lambda sample: sample._sample_in_one_pass(batch, coins))
+
+    def _update_tokens_of(self, keys: Column, update: Callable[["Sample"], None]) -> None:
+        """`update` gets a sample with at least these keys' tokens, and must change no others."""
+        if not self._can_search_for(keys):
+            update(self)
             return
-        held, wanted = as_numpy(self.keys), as_numpy(sorted_distinct(batch.keys))
-        starts = held.searchsorted(wanted)
-        counts = held.searchsorted(wanted, "right") - starts
-        touched = np.arange(counts.sum()) + (starts - counts.cumsum() + counts).repeat(counts)
+        held, wanted = as_numpy(self.keys), as_numpy(sorted_distinct(keys))
+        spans = _spans_of(wanted, held)
+        starts, counts = spans[0], spans[1] - spans[0]
         part = copy(self)
-        part._take(touched)
-        part._sample_in_one_pass(batch, coins)
-        self._splice(touched, part)
+        part._take(np.arange(counts.sum()) + (starts - counts.cumsum() + counts).repeat(counts))
+        update(part)
+        self._splice(np.column_stack([*spans, *_spans_of(wanted, as_numpy(part.keys))]), part)
 
-    def _can_search_for(self, rows: Rows) -> bool:
+    def _can_search_for(self, keys: Column) -> bool:
         """A few integers find their tokens in a sample that is in order. The result is the same."""
-        few = rows.size * _TOKENS_PER_SEARCH <= self.options.capacity
-        integers = rows.keys.type == self.keys.type == pa.int64()
-        return few and integers and is_rising(as_numpy(self.keys))
+        few = len(keys) * _TOKENS_PER_SEARCH <= self.options.capacity
+        integers = keys.type == self.keys.type == pa.int64()
+        return few and integers and not self.exact and is_rising(as_numpy(self.keys))
 
-    def _splice(self, gone: Indices, part: "Sample") -> None:
-        """Replace all the tokens of some keys, and stay in order."""
-        held, new = as_numpy(self.keys), as_numpy(part.keys)
-        places = held.searchsorted(new)
-        places -= gone.searchsorted(places)
+    def _splice(self, spans: Indices, part: "Sample") -> None:
+        """Each row of `spans` has where a key's tokens start and end: here, and then in `part`."""
+        cuts = spans[(spans[:, 0] < spans[:, 1]) | (spans[:, 2] < spans[:, 3])].tolist()
 
         def spliced(whole: NDArray[Any], own: NDArray[Any]) -> NDArray[Any]:
-            return np.insert(np.delete(whole, gone), places, own)
+            pieces, copied = [], 0
+            for start, end, own_start, own_end in cuts:
+                pieces += [whole[copied:start], own[own_start:own_end]]
+                copied = end
+            return np.concatenate([*pieces, whole[copied:]])
 
-        self.keys = as_column(spliced(held, new))
-        weighted = self.statistic.weighted
-        self.amounts = spliced(self.amounts, part.amounts) if weighted else np.zeros(len(self.keys))
+        self.keys = as_column(spliced(as_numpy(self.keys), as_numpy(part.keys)))
+        if self.statistic.weighted:
+            self.amounts = spliced(self.amounts, part.amounts)
+        else:
+            self.amounts = np.broadcast_to(0.0, len(self.keys))
         if self.times is not None and part.times is not None:
             self.times = spliced(self.times, part.times)
 
@@ -203,3 +211,7 @@ class Sample:
         if not len(self.keys):
             return rows
         return Rows.joined([rows.remade(self.keys, self.amounts, self.times), rows])
+
+
+def _spans_of(wanted: NDArray[Any], ordered: NDArray[Any]) -> tuple[Indices, Indices]:
+    return ordered.searchsorted(wanted), ordered.searchsorted(wanted, "right")

@@ -279,11 +279,15 @@ class Sampler(Sample):
             keys, codes = distinct(keys)
             values, given = np.full(len(keys), np.inf), values
             np.minimum.at(values, codes, given)
-        named, limits = sums_by_key(*aligned(self.keys, keys), [None, values])
-        limits[named == 0] = np.inf
-        if self.exact:
-            self.amounts = np.minimum(self.amounts, limits)
-        self.keep(limits > 0 if self.exact else self.amounts < limits)
+
+        def lower(sample: Sample) -> None:
+            named, limits = sums_by_key(*aligned(sample.keys, keys), [None, values])
+            limits[named == 0] = np.inf
+            if sample.exact:
+                sample.amounts = np.minimum(sample.amounts, limits)
+            sample.keep(limits > 0 if sample.exact else sample.amounts < limits)
+
+        self._update_tokens_of(keys, lower)
         self._settle()
 
     # Releasing

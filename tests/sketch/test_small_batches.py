@@ -1,13 +1,14 @@
 """The shortcuts for integer keys in order give the bytes that the plain way gives."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from sketch.support import FUNCTIONS, examples
 
 import resettable_sql as rs
-from resettable_sql._sketch import packing, sample
+from resettable_sql._sketch import blob, packing, sample
 from resettable_sql._sketch.join import compiled
 
 
@@ -22,6 +23,10 @@ def test_searching_for_a_few_keys(name, timed, monkeypatch):
             keys, weights = data.integers(-reach, reach, size), data.pareto(1, size)
             sketch.add(keys, weights, times=time if timed else None)
             yield sketch.to_bytes()
+            if not timed and time:
+                sampler = blob.decode(sketch.to_bytes())
+                sampler.trim(pa.array(np.tile(keys, 2)[:32]), np.tile(weights, 2)[:32] // 1)
+                yield blob.encode(sampler)
 
     spliced, splice = [], sample.Sample._splice
     monkeypatch.setattr(sample.Sample, "_splice", lambda *all: spliced.append(splice(*all)))
