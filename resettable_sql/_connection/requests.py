@@ -35,6 +35,7 @@ _BY_VERB = {
     **dict.fromkeys(["attach", "detach", "import", "use", "set", "reset", "pragma"], Kind.SESSION),
     **dict.fromkeys(["prepare", "execute", "deallocate"], Kind.PREPARED),
 }
+_STEADY = {"select", "from", "with", "insert", "update", "delete"}
 _LITE_PRAGMA = "pragma", "sqlite"  # no side session needs to hear of it
 # Without one of these words, or a watched name, a statement is plain.
 _ALERTS = {*_BY_VERB, *SKETCHES, "materialized", "stream", "database", "schema", LISTING}
@@ -48,6 +49,7 @@ class Request:
     mentions: Mentions
     # Whether a stale watchlist could do more harm than to delay a fold.
     needs_catalog: bool
+    is_steady: bool  # whether it surely leaves the transaction and the search path as they are
 
 
 def read_request(engine: Engine, watchlist: Watchlist, sql: str) -> Request:
@@ -66,7 +68,8 @@ def read_request(engine: Engine, watchlist: Watchlist, sql: str) -> Request:
         # Another process may have created a view, which a removal or a read must not pass by.
         reads = "robust_" in sql.lower() or "_estimates" in sql.lower()
         needs_catalog = reads or not words.isdisjoint(REMOVALS | DEFINITIONS)
-    return Request(kind, statement, words, mentions, needs_catalog)
+    is_steady = kind in (Kind.QUERY, Kind.APPEND, Kind.CHANGE) and statement.verb in _STEADY
+    return Request(kind, statement, words, mentions, needs_catalog, is_steady)
 
 
 def _kind_of(engine: Engine, statement: Statement, words: set[str], mentions: Mentions) -> Kind:

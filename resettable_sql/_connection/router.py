@@ -57,14 +57,21 @@ class Router:
             self.watcher.verify()
             if not transactions.began:  # one may have ended without a word to the wrapper
                 self._shown.carry_over()
-            kind = (request := self._read(text)).kind
-        if kind in _QUICK:
+            request = self._read(text)
+        # The parameter sets of an executemany can come from any code.
+        if request.is_steady and call.method != "executemany":
+            with self._session.steady():
+                return self._handle(request, call)
+        return self._handle(request, call)
+
+    def _handle(self, request: Request, call: Call) -> Result:
+        if (kind := request.kind) in _QUICK:
             return _HANDLERS[kind](self, request, call)
         try:
             with self._session.acting_for(call.caller):
                 return _HANDLERS[kind](self, request, call)
         except Error:
-            transactions.fail()
+            self._transactions.fail()
             raise
 
     def mentions(self, text: str) -> Mentions:

@@ -1,13 +1,15 @@
 """The plain values that views and engines exchange."""
 
-from collections.abc import Generator, Sequence
+import math
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum
 from typing import Any, NamedTuple
 
+import numpy as np
 from duckdb import DuckDBPyRelation
 
-from .._sketch.arrays import Column
+from .._sketch.arrays import Column, Floats, Indices, as_blobs, as_column
 from .._sketch.counters import Counter
 from .._sql.lexer import fold_case
 from .._sql.parameters import Values
@@ -81,6 +83,23 @@ class State(StrEnum):
 def marking(log: str, change: Change) -> str:
     """The statement that leaves a request for a rebuild in a log."""
     return f"INSERT INTO {log} (change) VALUES ({change.value})"
+
+
+class Sketches(NamedTuple):
+    """Rows of a state table, without their groups."""
+
+    columns: dict[str, str]  # the names and types of the figures, and then of the BLOBs
+    ids: Indices
+    figures: Floats  # a row for each id, with NaN for NULL
+    blobs: list[list[bytes]]  # a list for each column
+
+    def as_chunk(self) -> Chunk:
+        figures = [as_column(each, ~np.isnan(each)) for each in self.figures.T]
+        return [as_column(self.ids), *figures, *map(as_blobs, self.blobs)]
+
+    def as_values(self) -> Iterator[tuple[list[object], tuple[bytes, ...], int]]:
+        figures = ([None if math.isnan(x) else x for x in row] for row in self.figures.tolist())
+        return zip(figures, zip(*self.blobs, strict=True), self.ids.tolist(), strict=True)
 
 
 class Flow(NamedTuple):

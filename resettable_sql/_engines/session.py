@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import duckdb
 
 from .._sql.parameters import Parameters, Values
-from .model import Chunk, Chunks, Name, Outcome, Row
+from .model import Chunk, Chunks, Name, Outcome, Row, Sketches
 
 Raw = duckdb.DuckDBPyConnection | sqlite3.Connection
 Query = str | duckdb.Statement
@@ -55,6 +55,10 @@ class Session(Protocol):
         """Let the queries inside find the caller's data frames."""
         return nullcontext()
 
+    def steady(self) -> AbstractContextManager[None]:
+        """Around work that leaves the user's transaction and search path as they were."""
+        return nullcontext()
+
     def translated(self, error: Exception) -> BaseException:
         """The package's error that an engine error carries, or the engine error itself."""
 
@@ -75,8 +79,8 @@ class Session(Protocol):
     ) -> AbstractContextManager[str]:
         """A relation of the chunks' rows, with the given column names and types."""
 
-    def update_rows(self, table: Name, columns: dict[str, str], rows: Chunk) -> None:
-        """Each row gives an id, then the new values of `columns`, which maps names to types."""
+    def update_rows(self, table: Name, rows: Sketches, is_whole: bool = False) -> None:
+        """With `is_whole`, the table has one row."""
 
     def note_settings(self) -> None:
         """Read the settings that a side session must share, while no result is pending."""

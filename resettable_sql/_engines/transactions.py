@@ -2,11 +2,11 @@
 
 import random
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol, TypeVar
 
-from .model import Busy, Name, Steps
+from .model import Busy, Name, Sketches, Steps
 from .projection import Projection
 
 T = TypeVar("T")
@@ -50,8 +50,15 @@ class Transactions(Protocol):
             time.sleep(random.uniform(0, pause))
             pause = min(2 * pause, 0.03)
 
-    def lock(self, catalog: Name, entry: str, subject: str) -> None:
-        """Be the only transaction to change this catalog entry's tables, or raise Busy."""
+    def lock(self, catalog: Name, entry: str, subject: str) -> object:
+        """Be the only transaction to change this catalog entry's tables, or raise Busy.
+
+        May give what `keep` was given, if that committed and nobody has taken the lock since.
+        """
+        return None
+
+    def keep(self, value: object) -> None:
+        """For the next holder of the lock that was taken last, if that is this session."""
         return
 
     def can_fold_here(self, catalog: Name, view: Projection) -> bool:
@@ -65,8 +72,8 @@ class Transactions(Protocol):
         """Inside, a conflict with another transaction is raised as Busy."""
         return nullcontext()
 
-    def note_replaced(self, table: Name, blobs: Sequence[str], size: int) -> None:
-        """Under the table's lock: so many bytes were written over its BLOB columns."""
+    def note_replaced(self, table: Name, rows: Sketches) -> None:
+        """Under the table's lock: these were written over others."""
         return
 
     def count_as_written(self, rows: int) -> None:

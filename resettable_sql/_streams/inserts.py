@@ -13,9 +13,9 @@ from .._sql.lexer import text_of
 from .._sql.parameters import Parameters
 from .._sql.statements import Statement
 from .._views.blame import blame, blaming
-from .._views.catalog import locked_views
 from .._views.definition import ALL_ROWS, Stream, View
 from .._views.groups import Groups
+from .._views.locked import Locked
 from ..errors import InputError, StatementError
 from .clock import Clock
 
@@ -47,12 +47,10 @@ def insert(
 
 def _flow(reader: Engine, side: Engine, stream: Stream, flow: Flow) -> Outcome | None:
     """None, with no row read, if a join makes one query unable to serve every view."""
-    targets = {view: Groups(side, view, look_up=True) for view in locked_views(side, stream)}
-    if any(view.joins for view in targets):
+    locked = Locked(side, stream)
+    if any(view.joins for view in locked.views):
         return None
-    for view, groups in targets.items():
-        if not view.state_names:
-            groups.load()
+    targets = {view: locked.groups(view, look_up=True) for view in locked.views}
     clock = Clock(side, stream) if stream.time else None
     try:
         count = _add_rows(reader, stream, clock, targets, flow)
@@ -67,6 +65,7 @@ def _flow(reader: Engine, side: Engine, stream: Stream, flow: Flow) -> Outcome |
         raise
     if clock:
         clock.save()
+    locked.keep()
     return Outcome(count)
 
 
@@ -82,8 +81,8 @@ def _stage(
     engine: Engine, stream: Stream, statement: Statement, parameter_sets: Sequence[Parameters]
 ) -> Outcome:
     """The engine runs the statement on a temporary table, with its own casts and constraints."""
-    views, [write] = locked_views(engine, stream), statement.writes
-    name = statement.lexemes[write.name_start : write.name_end]
+    locked, [write] = Locked(engine, stream), statement.writes
+    views, name = locked.views, statement.lexemes[write.name_start : write.name_end]
     with engine.streams.staging(stream.shape, stream.columns_sql) as table:
         with naming(stream.name.name, table, engine.session.Error):
             engine.session.write(statement.replacing(name, table).text, parameter_sets)
@@ -91,10 +90,7 @@ def _stage(
         if all(view.joins for view in views):
             count = _add_rows(engine, stream, clock, {}, Flow(table, {}, []))
         for view in views:
-            groups, rows = (
-                Groups(engine, view),
-                view.joined(engine.sql, table, engine.sql.qualified),
-            )
+            groups, rows = locked.groups(view), view.joined(engine.sql, table, engine.sql.qualified)
             with blaming(view, engine.session.Error):
                 groups.load_named_in(f"({view.over(engine.sql, rows)})")
                 added = _add_rows(engine, stream, clock, {view: groups}, Flow(rows, {}, []))
@@ -102,6 +98,7 @@ def _stage(
         if clock:
             clock.save()
         engine.transactions.count_as_written(count)
+    locked.keep()
     return Outcome(count)
 
 

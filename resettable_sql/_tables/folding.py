@@ -11,9 +11,9 @@ from .._progress import with_progress
 from .._sketch.arrays import Column, Floats, as_column, as_mask
 from .._sketch.batch import Rows, weight_values
 from .._sketch.sampler import Sampler
-from .._views.catalog import lock
 from .._views.definition import View
 from .._views.groups import Groups, batched, ids_test, key_of
+from .._views.locked import Locked
 
 # A log with removals and more rows than this costs about as much to net as a rebuild does.
 MAX_NETTED_ROWS = 1 << 17
@@ -30,15 +30,15 @@ def request_rebuild(engine: Engine, view: View, change: Change) -> None:
 
 def fold(engine: Engine, view: View, in_user_transaction: bool, refresh: bool = False) -> None:
     """Apply the log and empty it. With `refresh`, rebuild whatever the log says."""
-    lock(engine, view)
-    log = engine.sql.qualified(view.log)
+    locked, log = Locked(engine, view), engine.sql.qualified(view.log)
     # REBUILD_LATER is for a transaction that can see more than this one.
-    due = f"change <> {Change.REBUILD_LATER.value}" if in_user_transaction else "1 = 1"
-    summary = Routine(f"SELECT count(*), max(change) FROM {log} WHERE {due}")
+    due = f"{log} WHERE change <> {Change.REBUILD_LATER.value}" if in_user_transaction else log
+    summary = Routine(f"SELECT count(*), max(change) FROM {due}")
     [(size, gravest)] = engine.session.rows(summary)
     if not size and not refresh:
         return
-    changes = engine.capture.changed_rows(view)
+    # Where it is read, the log holds no request for a rebuild other than the one below.
+    changes = engine.capture.changed_rows(view) if view.joins or in_user_transaction else log
     if in_user_transaction:
         # DuckDB has no savepoints. With this in the log, it is safe to stop at any point.
         request_rebuild(engine, view, Change.REBUILD)
@@ -49,8 +49,8 @@ def fold(engine: Engine, view: View, in_user_transaction: bool, refresh: bool = 
         named = f"SELECT {', '.join(['change', *view.group_names])} FROM {changes}"
         rebuild(engine, view, None if view.sets else named)
     else:
-        _apply(engine, view, changes, has_removals=gravest > Change.INSERTED)
-    engine.session.rows(Routine(f"DELETE FROM {log} WHERE {due}"))
+        _apply(engine, view, locked, changes, has_removals=gravest > Change.INSERTED)
+    engine.session.rows(Routine(f"DELETE FROM {due}"))
 
 
 def _netted_rows(engine: Engine, view: View, changes: str, logged: int) -> int:
@@ -84,8 +84,8 @@ def _add_rows(
             groups.add(chunk, in_sets)
 
 
-def _apply(engine: Engine, view: View, changes: str, has_removals: bool) -> None:
-    groups = Groups(engine, view)
+def _apply(engine: Engine, view: View, locked: Locked, changes: str, has_removals: bool) -> None:
+    groups = locked.groups(view)
     groups.load_named_in(changes)
     if has_removals:
         for sketch in range(len(view.definition.measures)):
@@ -99,6 +99,8 @@ def _apply(engine: Engine, view: View, changes: str, has_removals: bool) -> None
     )
     for bank in groups.banks:
         due[[group for group, _, sampler in bank.opened() if _thin(sampler)]] = True
+    if not due.any():
+        locked.keep()
     names = ", ".join(["id", *view.state_names])
     for some in batched(groups.ids[due].tolist(), 20_000):
         rebuild(

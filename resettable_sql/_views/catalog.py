@@ -104,16 +104,20 @@ def erase(engine: Engine, entry: View | Stream) -> None:
     engine.session.rows(f"DELETE FROM {table} WHERE id = $id", {"id": entry.id})
 
 
-def lock(engine: Engine, entry: View | Stream) -> None:
-    """A stream's lock also covers the views on it."""
+def lock(engine: Engine, entry: View | Stream) -> object:
+    """A stream's lock also covers the views on it. Gives what was kept under it, if anything."""
     holder = entry.definition.stream_id if isinstance(entry, View) else None
     catalog = catalog_table(engine, entry.name.database)
-    engine.transactions.lock(catalog, holder or entry.id, entry.name.name)
+    return engine.transactions.lock(catalog, holder or entry.id, entry.name.name)
 
 
 def locked_views(engine: Engine, stream: Stream) -> list[View]:
-    """Read under the lock, so that no view created meanwhile misses the write."""
     lock(engine, stream)
+    return stream_views(engine, stream)
+
+
+def stream_views(engine: Engine, stream: Stream) -> list[View]:
+    """Read under the lock, so that no view created meanwhile misses the write."""
     catalog = Catalog.read(engine, stream.name.database)
     if not any(known.id == stream.id for known in catalog.streams):
         raise StatementError(f"The stream {stream.name.name} was dropped. Create it again.")

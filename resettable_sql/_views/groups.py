@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from .._engines.engine import Engine
-from .._engines.model import Chunk, Routine
+from .._engines.model import Chunk, Routine, Sketches
 from .._engines.projection import SET
-from .._sketch.arrays import Column, Indices, Mask, as_blobs, as_column, as_numpy
+from .._sketch.arrays import Column, Indices, Mask, as_column, as_numpy
 from .._sketch.batch import Rows, weight_values
 from .._sketch.bulk.bank import Bank
 from .._sketch.bulk.partition import Partition, order_by_group
@@ -84,8 +84,8 @@ class Groups:
         """Load the stored groups that pass a test on `s`."""
         if self._names:
             self._load(f"{self._table} AS s WHERE {where}")
-        else:
-            self._join(self._stored("1 = 1"))
+        elif not len(self.ids):
+            self._join(self._stored())
             self._join_new(1 - len(self.ids))
 
     def load_named_in(self, relation: str) -> None:
@@ -130,9 +130,9 @@ class Groups:
             ids += found[new].tolist()
         self.load_ids(ids)
 
-    def _stored(self, where: str) -> Sequence[Sequence[object]]:
+    def _stored(self, where: str = "") -> Sequence[Sequence[object]]:
         sketches = ", ".join(f"s{i}" for i in range(len(self.banks)))
-        query = f"SELECT id, {sketches} FROM {self._table} WHERE {where}"
+        query = f"SELECT id, {sketches} FROM {self._table}{where and f' WHERE {where}'}"
         return self._engine.session.rows(query if self._names else Routine(query))
 
     def _join(self, stored: Sequence[Sequence[object]]) -> None:
@@ -262,31 +262,30 @@ class Groups:
     def save(self) -> None:
         """Store the changed groups. One that groups by nothing is never dropped."""
         self._add_backlog()
-        session, columns = self._engine.session, sketch_columns(self._view)
+        session = self._engine.session
         gone, stored = self.dropped & bool(self._names), self.ids != _NEW
         if self._view.grand_totals and gone.any():
             totals = f"{SET} IN ({', '.join(map(str, self._view.grand_totals))})"
             kept = session.rows(f"SELECT id FROM {self._table} WHERE {totals}")
             gone &= ~np.isin(self.ids, kept)
         updating, new = self.changed & stored & ~gone, np.flatnonzero(~stored & ~gone)
-        updated = np.flatnonzero(updating)
-        updated_rows, new_rows = self._stored_form(updated), self._stored_form(new)
-        self._note_steps(updating)
-        delete_groups(self._engine, self._view, self.ids[gone & stored].tolist())
-        if len(updated):
-            session.update_rows(
-                self._view.state, columns, [as_column(self.ids[updated]), *updated_rows]
-            )
-            blobs = [name for name, kind in columns.items() if kind == "BLOB"]
-            size = sum(column.nbytes for column in updated_rows[-len(blobs) :])
-            self._engine.transactions.note_replaced(self._view.state, blobs, size)
         if len(new):
             [(first_id,)] = session.rows(f"SELECT coalesce(max(id), 0) + 1 FROM {self._table}")
             self.ids[new] = np.arange(first_id, first_id + len(new))
-            chunk = [as_column(self.ids[new]), *(self._values.columns(new) if self._names else [])]
-            types = {"id": "BIGINT", **self._view.group_types, **columns}
-            with session.uploaded(types, [chunk + new_rows]) as rows:
+        # Encoding can fail, so it comes before any write.
+        updated_rows, new_rows = map(self._stored_form, (np.flatnonzero(updating), new))
+        self._note_steps(updating)
+        delete_groups(self._engine, self._view, self.ids[gone & stored].tolist())
+        if updated_rows:
+            session.update_rows(self._view.state, updated_rows, is_whole=not self._names)
+            self._engine.transactions.note_replaced(self._view.state, updated_rows)
+        if new_rows:
+            ids, *sketches = new_rows.as_chunk()
+            chunk = [ids, *(self._values.columns(new) if self._names else []), *sketches]
+            types = {"id": "BIGINT", **self._view.group_types, **new_rows.columns}
+            with session.uploaded(types, [chunk]) as rows:
                 session.rows(f"INSERT INTO {self._table} SELECT * FROM {rows}")
+        self.changed[:] = False
 
     def _note_steps(self, updating: Mask) -> None:
         for place, bank in enumerate(self.banks):
@@ -294,10 +293,11 @@ class Groups:
                 if updating[group] and sampler.counter != first:
                     step = self._view.id, int(self.ids[group]), place, first
                     self._engine.transactions.steps[step] = sampler.counter
+            bank.mark_counters()
 
-    def _stored_form(self, groups: Indices) -> Chunk:
+    def _stored_form(self, groups: Indices) -> Sketches | None:
         if not len(groups):
-            return []
-        stored = [bank.stored(groups) for bank in self.banks]
-        figures = [as_column(each, ~np.isnan(each)) for table, _ in stored for each in table.T]
-        return figures + [as_blobs(blobs) for _, blobs in stored]
+            return None
+        figures, blobs = zip(*(bank.stored(groups) for bank in self.banks), strict=True)
+        columns = sketch_columns(self._view)
+        return Sketches(columns, self.ids[groups], np.hstack(figures), list(blobs))

@@ -81,12 +81,19 @@ def failing_at(db, step, error):
         yield struck
 
 
+def stored_tables(db):
+    """A session may keep a temporary table for a stream, but no row in it."""
+    staging = db.private_tables("_staging")
+    assert not any(db.raw(f"SELECT * FROM temp.{name}") for name in staging)
+    return len(db.private_tables()) - len(staging)
+
+
 def everything(db):
     names = sorted(name for (name,) in db.raw("SELECT DISTINCT name FROM robust_views"))
     answers = {name: read(db.raw, name) for name in names if name != "e"}
     assert all(answers[name] == exact(db) for name in answers if name in "uv")
     assert answers["ev"] == answers["ew"]
-    return answers, len(db.private_tables()), db.raw("SELECT * FROM t ORDER BY id")
+    return answers, stored_tables(db), db.raw("SELECT * FROM t ORDER BY id")
 
 
 @pytest.mark.parametrize("kind", ["interrupt", "engine error"])
@@ -106,7 +113,7 @@ def test_each_step_of_a_join_in_turn(db, name):
         for name in names:
             found = db.raw(f"SELECT g, CAST(robust_estimate(n) AS INTEGER) FROM {name}")
             assert sorted(found, key=repr) == expected
-        return names, len(db.private_tables()), expected
+        return names, stored_tables(db), expected
 
     db(f"{KEYED}; CREATE TABLE shown AS SELECT DISTINCT k FROM t; {TOTALS.format('v')}")
     fail_each_step(db, WITH_A_LOOKUP[name], "engine error", with_lookup)
@@ -116,7 +123,7 @@ def test_each_step_of_a_join_in_turn(db, name):
 def test_each_step_of_a_window_in_turn(db, name):
     def with_times(db):
         queries = "SELECT * FROM ev", "SELECT * FROM ew", "SELECT name, clock FROM robust_views"
-        return len(db.private_tables()), [sorted(db.raw(query), key=repr) for query in queries]
+        return stored_tables(db), [sorted(db.raw(query), key=repr) for query in queries]
 
     db(f"{KEYED}; {WINDOW}")
     fail_each_step(db, IN_TIME[name], "engine error", with_times)
@@ -155,7 +162,7 @@ def fail_each_step(db, statement, kind, everything):
 
 
 def test_a_fold_that_fails_after_the_commit_warns_and_loses_nothing(keyed, monkeypatch):
-    def full(*_):
+    def full(*_, **__):
         raise ENGINE_ERRORS[not keyed.is_duck]("disk full")
 
     with monkeypatch.context() as patch:

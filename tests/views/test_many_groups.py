@@ -135,7 +135,7 @@ def test_an_erasure_rewrites_exact_groups_that_change_and_all_sampled_ones(
     before, rewritten, session = steps(), [], DuckSession if db.is_duck else LiteSession
     update = session.update_rows
     monkeypatch.setattr(
-        session, "update_rows", lambda *a: rewritten.extend(a[3][0].to_pylist()) or update(*a)
+        session, "update_rows", lambda *a, **k: rewritten.extend(a[2].ids) or update(*a, **k)
     )
     db(f"DELETE FROM s WHERE k = CAST(7 AS {key_type})")
     [state] = db.private_tables("_state")

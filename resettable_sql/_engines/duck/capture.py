@@ -162,7 +162,7 @@ class DuckCapture(Capture):
         return committed != self._session.rows(digest)
 
     def needs_path(self, view: Projection) -> bool:
-        return self._session.rows(Routine("SELECT current_database()")) != [(view.source.database,)]
+        return self._session.place()[0] != view.source.database
 
     @contextmanager
     def on_path(self, views: Views) -> Iterator[None]:

@@ -20,7 +20,7 @@ from functools import cache, partial
 import duckdb
 import numpy as np
 import pyarrow as pa
-from duckdb.sqltypes import DuckDBPyType
+from duckdb.sqltypes import BIGINT, BLOB, DuckDBPyType
 
 from ..._functions import AGGREGATES, BUILD, FUNCTIONS, Function, aggregate_name, new_sampler
 from ..._sketch import blob
@@ -31,6 +31,7 @@ from ..._sketch.sampler import Sampler
 from ..._sql.lexer import literal
 from ...errors import Error, InputError
 from ..messages import tagged
+from .parcels import PARCEL, collect
 from .types import COLLATED, as_keys, unfit_key_type
 
 # Gives a BLOB back, or for a sketch the text that shows it.
@@ -60,6 +61,7 @@ def register(raw: duckdb.DuckDBPyConnection) -> str:
                     name, call, None, returns, type="arrow" if updates else "native",
                     null_handling="special", side_effects=updates and name != _BUILD_ONCE,
                 )  # fmt: skip
+            session.create_function(PARCEL, collect, [BIGINT], BLOB, side_effects=True)
     create_macros(raw)
     return identity
 

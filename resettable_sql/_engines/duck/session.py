@@ -3,7 +3,7 @@
 import secrets
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import lru_cache, partial
 from types import FrameType
 from typing import TypeVar
@@ -16,11 +16,13 @@ from ..._sql.lexer import literal
 from ..._sql.parameters import Parameters, Values, used_by
 from ..._sql.statements import Statement
 from ..messages import recovered
-from ..model import Chunk, Chunks, Name, Outcome, Routine, Row
+from ..model import Chunk, Chunks, Name, Outcome, Routine, Row, Sketches
 from ..session import Call, Query, Session
 from . import reading, settings
 from .dialect import SQL
 from .frames import call_from
+from .parcels import PARCEL, parcels
+from .standing import Standing
 
 T = TypeVar("T")
 _FEW_ROWS, _PARSED_ROUTINES = 4, 256
@@ -34,6 +36,7 @@ class DuckSession(Session):
         self.raw, self.is_side, self.mutex = raw, is_side, threading.RLock()
         self.last_written = 0  # the rows of the latest `write`
         self.has_failed = False  # since `atomic` last began a transaction
+        self.standing = Standing(raw)
         self._caller: FrameType | None = None
         self._side: DuckSession | None = None
         self._settings: dict[str, str] = {}
@@ -49,12 +52,15 @@ class DuckSession(Session):
     def present(self, call: Call, outcome: Outcome) -> object:
         # A relation's query can read its rows for as long as it lives.
         relation = self._presented = outcome.returned
-        query = f"SELECT {outcome.rowcount}::BIGINT AS Count WHERE {outcome.rowcount >= 0}"
+        count = outcome.rowcount
+        query = f'SELECT {count}::BIGINT AS "Count"' + " WHERE false" * (count < 0)
         if call.method == "sql":
             return self.raw.sql(query) if relation is None else relation
         # Like a write and unlike a SELECT, a CALL runs to its end, and so blocks no other work.
         query = query if relation is None else relation.sql_query()
-        return self.raw.execute(f"CALL system.main.query({literal(query)})")
+        query = f"CALL system.main.query({literal(query)})"
+        recurs = relation is None and count <= 1
+        return self.raw.execute(self.parsed(Routine(query)) if recurs else query)
 
     @contextmanager
     def acting_for(self, caller: FrameType) -> Iterator[None]:
@@ -68,6 +74,14 @@ class DuckSession(Session):
             raise KeyboardInterrupt from None
         finally:
             self._caller = previous
+
+    def steady(self) -> AbstractContextManager[None]:
+        return self.standing.steady()
+
+    def place(self) -> tuple[str, ...]:
+        """The current database and schema."""
+        query = Routine("SELECT current_database(), current_schema()")
+        return self.standing.fact("place", lambda: self.rows(query)[0])
 
     def translated(self, error: Exception) -> BaseException:
         return recovered(str(error)) or error
@@ -135,18 +149,24 @@ class DuckSession(Session):
             with suppress(duckdb.Error):
                 self.raw.unregister(name)
 
-    def update_rows(self, table: Name, columns: dict[str, str], rows: Chunk) -> None:
-        target = SQL.qualified(table)
-        if len(rows[0]) <= _FEW_ROWS:
-            # One row at a time goes through the key's index, and so touches no other BLOB.
-            changes = ", ".join(f"{name} = ${i + 2}" for i, name in enumerate(columns))
-            update = self.parsed(Routine(f"UPDATE {target} SET {changes} WHERE id = $1"))
-            for row in zip(*(column.to_pylist() for column in rows), strict=True):
-                self.raw.execute(update, row).fetchall()
+    def update_rows(self, table: Name, rows: Sketches, is_whole: bool = False) -> None:
+        target, columns = SQL.qualified(table), rows.columns
+        if len(rows.ids) > _FEW_ROWS:
+            with self.uploaded({"id": "BIGINT", **columns}, [rows.as_chunk()]) as new:
+                changes = ", ".join(f"{name} = new.{name}" for name in columns)
+                self.rows(f"UPDATE {target} t SET {changes} FROM {new} AS new WHERE t.id = new.id")
             return
-        with self.uploaded({"id": "BIGINT", **columns}, [rows]) as new:
-            changes = ", ".join(f"{name} = new.{name}" for name in columns)
-            self.rows(f"UPDATE {target} AS t SET {changes} FROM {new} AS new WHERE t.id = new.id")
+        # One row at a time goes through the key's index, and so touches no other BLOB.
+        changes = ", ".join(
+            f"{name} = {PARCEL}(?)" if kind == "BLOB" else f"{name} = ?"
+            for name, kind in columns.items()
+        )
+        where = "" if is_whole else " WHERE id = ?"
+        update = self.parsed(Routine(f"UPDATE {target} SET {changes}{where}"))
+        for figures, blobs, row_id in rows.as_values():
+            with_id = [] if is_whole else [row_id]
+            with parcels(blobs) as tickets:
+                self.raw.execute(update, figures + tickets + with_id).fetchall()
 
     def note_settings(self) -> None:
         self._settings = settings.current(self.rows)

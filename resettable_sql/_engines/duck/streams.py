@@ -89,18 +89,19 @@ class DuckStreams(Streams):
         run, is_stored = self._session.rows, self._needs_its_own_schema(shape)
         name = _staging_name(shape, is_stored)
         table = SQL.qualified(name)
-        run(f"CREATE {'' if is_stored else 'TEMP'} TABLE IF NOT EXISTS {table} ({columns_sql})")
+        if self._session.raw._table_kind(name.parts) == "none":
+            run(f"CREATE {'' if is_stored else 'TEMP'} TABLE {table} ({columns_sql})")
         yield table
         # After a failure the rollback empties it.
         rows = self._staged.pop(name, 0) + self._session.last_written
-        if self._transactions.began and rows > _MOST_STAGED:
-            drop_with_rows(self._schema, name)
-        elif self._transactions.began and not is_stored:
-            # Each table that a transaction makes takes memory until it ends, so this one stays.
+        if rows <= _MOST_STAGED and not is_stored:
+            # Making a table takes time, and memory until the transaction ends, so this one stays.
             run(Routine(f"DELETE FROM {table}"))
             self._staged[name] = rows
+        elif self._transactions.began:
+            drop_with_rows(self._schema, name)
         else:
-            run(Routine(f"DROP TABLE {table}"))
+            run(f"DROP TABLE {table}")
 
     def discard_staging(self, shape: Name) -> None:
         self._session.rows(f"DROP TABLE IF EXISTS {SQL.qualified(_staging_name(shape))}")
@@ -108,8 +109,7 @@ class DuckStreams(Streams):
     def _needs_its_own_schema(self, shape: Name) -> bool:
         """Whether the columns may name a type, sequence or macro that this session would take for
         another, or not find."""
-        [current] = self._session.rows(Routine("SELECT current_database(), current_schema()"))
-        if current == shape[:2]:
+        if self._session.place() == shape[:2]:
             return False
         [(sql,)] = self._schema.facts("sql", "tables", shape)
         words = words_in(sql)

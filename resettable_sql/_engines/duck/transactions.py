@@ -2,13 +2,13 @@
 
 import secrets
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import duckdb
 
 from ..._sql.lexer import literal
-from ..model import Busy, Name, Routine
+from ..model import Busy, Name, Routine, Sketches
 from ..projection import Projection
 from ..transactions import Transactions
 from . import functions
@@ -17,6 +17,7 @@ from .reclaiming import FIRST_UNCOMMITTED_ROWID, ReplacedBlobs
 from .schema import DuckSchema
 from .session import DuckSession
 
+_MOST_KEPT = 16
 # Only one process can write to a DuckDB file, so this orders every attempt on a lock row.
 _locking = threading.Lock()
 # SQL for a text that no other transaction, in this process or an earlier one, has.
@@ -27,6 +28,9 @@ class DuckTransactions(Transactions):
     def __init__(self, schema: DuckSchema, is_users: bool) -> None:
         self._session, self.steps, self._is_atomic = schema.session, {}, False
         self._replaced = ReplacedBlobs(schema)
+        self._holder: str | None = None  # what a transaction of our own writes in a lock row
+        self._last_lock: tuple[Name, str] | None = None
+        self._kept: dict[tuple[Name, str], tuple[str, object]] = {}
         self._unrestored: list[str] = []
         # Macros made inside a transaction go if it rolls back.
         self._macros_at_risk = is_users and self.is_open()
@@ -34,6 +38,9 @@ class DuckTransactions(Transactions):
     def is_open(self) -> bool:
         if self._is_atomic or self._session.is_side:
             return self._is_atomic
+        return self._session.standing.fact("in a transaction", self._has_one_transaction_id)
+
+    def _has_one_transaction_id(self) -> bool:
         try:
             return self._transaction_id() == self._transaction_id()
         except duckdb.TransactionException:
@@ -64,7 +71,7 @@ class DuckTransactions(Transactions):
         try:
             if not nested:
                 self._session.raw.begin()
-                self._session.has_failed = False
+                self._session.has_failed, self._holder = False, secrets.token_hex(12)
             self._is_atomic = True
             yield
             if not nested:
@@ -83,6 +90,7 @@ class DuckTransactions(Transactions):
         finally:
             self._is_atomic = was_atomic
             if not nested:
+                self._holder = None
                 self.steps.clear()
         if not nested:
             self._replaced.checkpoint()
@@ -91,9 +99,23 @@ class DuckTransactions(Transactions):
         with suppress(duckdb.Error):
             self._session.raw.execute("SELECT error('the statement failed')").fetchall()
 
-    def lock(self, catalog: Name, entry: str, subject: str) -> None:
+    def lock(self, catalog: Name, entry: str, subject: str) -> object:
+        self._last_lock = catalog, entry
+        last_holder, kept = self._kept.pop(self._last_lock, ("", None))
         with _locking, self.conflicts_as_busy(subject):
-            _take(self._session, catalog, entry)
+            if kept and self._holder:
+                update = f"UPDATE {SQL.qualified(catalog)} SET holder = $1 WHERE holder = $2"
+                query = self._session.parsed(Routine(f"{update} AND id = {literal(entry)}"))
+                if self._session.raw.execute(query, [self._holder, last_holder]).fetchall()[0][0]:
+                    return kept
+            _take(self._session, catalog, entry, self._holder)
+        return None
+
+    def keep(self, value: object) -> None:
+        if self._holder and self._last_lock:
+            self._kept[self._last_lock] = self._holder, value
+            if len(self._kept) > _MOST_KEPT:
+                del self._kept[next(iter(self._kept))]
 
     def can_fold_here(self, catalog: Name, view: Projection) -> bool:
         # Until it has written here, the transaction may be read-only or for another database.
@@ -127,12 +149,14 @@ class DuckTransactions(Transactions):
                 raise
             raise Busy(subject) from error
 
-    def note_replaced(self, table: Name, blobs: Sequence[str], size: int) -> None:
+    def note_replaced(self, table: Name, rows: Sketches) -> None:
+        size = sum(sum(map(len, column)) for column in rows.blobs)
         if self._replaced.note(table, size, self.began):
             with self.atomic(asked=True):
-                self._replaced.rewrite(table, blobs)
+                self._replaced.rewrite(table, list(rows.columns)[-len(rows.blobs) :])
 
 
-def _take(session: DuckSession, catalog: Name, entry: str) -> None:
-    table = SQL.qualified(catalog)
-    session.rows(Routine(f"UPDATE {table} SET holder = {_HOLDER} WHERE id = {literal(entry)}"))
+def _take(session: DuckSession, catalog: Name, entry: str, holder: str | None = None) -> None:
+    value = "$holder" if holder else _HOLDER
+    update = f"UPDATE {SQL.qualified(catalog)} SET holder = {value} WHERE id = {literal(entry)}"
+    session.rows(Routine(update), {"holder": holder} if holder else None)

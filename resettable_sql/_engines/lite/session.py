@@ -13,7 +13,7 @@ from ..._sketch.mixed import to_values
 from ..._sql.parameters import Parameters, Values
 from ...errors import Error, StatementError
 from ..messages import recovered
-from ..model import ROW, Chunk, Chunks, Name, Outcome, Row
+from ..model import ROW, Chunk, Chunks, Name, Outcome, Row, Sketches
 from ..session import Call, Session
 from . import functions
 from .dialect import SQL
@@ -110,10 +110,10 @@ class LiteSession(Session):
                 self.write(insert, zip(*map(to_values, chunk), strict=True))
             yield table
 
-    def update_rows(self, table: Name, columns: dict[str, str], rows: Chunk) -> None:
-        changes = ", ".join(f"{name} = ?{place + 2}" for place, name in enumerate(columns))
-        values = list(zip(*map(to_values, rows), strict=True))
-        self.write(f"UPDATE {SQL.qualified(table)} SET {changes} WHERE id = ?1", values)
+    def update_rows(self, table: Name, rows: Sketches, is_whole: bool = False) -> None:
+        changes = ", ".join(f"{name} = ?" for name in rows.columns)
+        values = [(*figures, *blobs, row_id) for figures, blobs, row_id in rows.as_values()]
+        self.write(f"UPDATE {SQL.qualified(table)} SET {changes} WHERE id = ?", values)
 
 
 def _unconverted(cursor: sqlite3.Cursor, sql: str, values: Values | None) -> sqlite3.Cursor:

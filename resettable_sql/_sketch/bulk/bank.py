@@ -332,6 +332,10 @@ class Bank:
         """Each group that was opened, with the counter that it had then."""
         return ((group, self._first_counters[group], s) for group, s in self._open.items())
 
+    def mark_counters(self) -> None:
+        """Count the groups that are open as opened now."""
+        self._first_counters = {group: sampler.counter for group, sampler in self._open.items()}
+
     def stored(self, groups: Indices) -> tuple[Floats, list[bytes]]:
         """A row of estimate, bounds and epsilon (NaN for none) for each group, and the BLOBs."""
         levels, blobs = self._levels[groups], self._blobs[groups].tolist()
