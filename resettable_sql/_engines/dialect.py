@@ -25,10 +25,10 @@ class Dialect(Protocol):
     def equal(self, left: str, right: str) -> str:
         """Equality under which NULL equals NULL."""
 
-    def among(self, alias: str, columns: Sequence[str], query: str) -> str:
+    def among(self, alias: str, columns: Sequence[str], query: str, with_nulls: bool = True) -> str:
         """A test that holds for each row of `alias` whose columns are a row of the query.
 
-        It may hold for others too.
+        It may hold for others too. Unless `with_nulls`, it may miss a row that has a NULL.
         """
 
     def grouping(self, columns: Sequence[str]) -> str:

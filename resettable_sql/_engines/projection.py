@@ -10,6 +10,7 @@ from .model import Change, Name
 SET = "gs"
 # What a log row says, carried through the joins.
 CHANGE = "_rs_change"
+ALL_ROWS = "1 = 1"
 Naming = Callable[[Name], str]
 
 
@@ -44,6 +45,11 @@ class Projection:
 
     def private(self, role: str) -> Name:
         return self.name.beside(f"_rs_{self.id}_{role}")
+
+    @property
+    def filter(self) -> str:
+        """The WHERE clause, if there is one. Even one that always holds takes time to plan."""
+        return "" if self.where == ALL_ROWS else f" WHERE ({self.where})"
 
     @property
     def log(self) -> Name:
@@ -135,7 +141,7 @@ class Projection:
         """A query for the view's `names`, from those of the rows that pass its filter."""
         items = [f"{expression} AS {name}" for name, expression in self.identities.items()]
         items += [f"{sql.weight(w)} AS {name}" for name, (w, _) in self.weighings.items()]
-        return f"SELECT {', '.join([*leading, *items])} FROM {joined} WHERE ({self.where})"
+        return f"SELECT {', '.join([*leading, *items])} FROM {joined}{self.filter}"
 
     def changes(self, sql: Dialect, log: str, named: Naming) -> str:
         """A query for `change` and the view's `names`, from the log's rows."""

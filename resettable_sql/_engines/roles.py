@@ -44,8 +44,11 @@ class Capture(Protocol):
     def intact(self, view: Projection) -> bool:
         """Whether the triggers are all there, and so see every write."""
 
-    def state(self, view: Projection) -> State:
-        """Asked before each read, so it must be quick. Fails if the log is gone."""
+    def state(self, view: Projection, was_written: bool = False) -> State:
+        """Asked before each read, so it must be quick. May fail if the log is gone.
+
+        With `was_written`, the log may be taken to have rows.
+        """
 
     def state_query(self, view: Projection) -> str:
         """The same for a stored view: a query whose one value is `_rs_state`."""

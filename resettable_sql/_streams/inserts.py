@@ -8,12 +8,13 @@ from functools import partial
 from .._engines.engine import Engine
 from .._engines.messages import naming
 from .._engines.model import Flow, Outcome
+from .._engines.projection import ALL_ROWS
 from .._progress import with_progress
 from .._sql.lexer import text_of
 from .._sql.parameters import Parameters
 from .._sql.statements import Statement
 from .._views.blame import blame, blaming
-from .._views.definition import ALL_ROWS, Stream, View
+from .._views.definition import Stream, View
 from .._views.groups import Groups
 from .._views.locked import Locked
 from ..errors import InputError, StatementError

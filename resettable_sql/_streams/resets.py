@@ -6,12 +6,12 @@ import numpy as np
 
 from .._engines.engine import Engine
 from .._engines.model import Outcome
-from .._engines.projection import SET
+from .._engines.projection import ALL_ROWS, SET
 from .._sketch.times import NO_TIME
 from .._sql.parameters import Parameters, Values, with_named_parameters
 from .._sql.statements import Statement
 from .._views.catalog import locked_views
-from .._views.definition import ALL_ROWS, Stream, View
+from .._views.definition import Stream, View
 from .._views.groups import Groups, batched, ids_test
 from .._views.targets import Target
 from ..errors import StatementError

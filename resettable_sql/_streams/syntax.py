@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from .._engines.engine import Engine
 from .._engines.messages import PARSER_FULL
+from .._engines.projection import ALL_ROWS
 from .._predicates import checked_lexemes
 from .._sql import lexer
 from .._sql.conditions import Condition, flattened, leaves
@@ -15,7 +16,6 @@ from .._sql.lexer import Lexemes, keys_at, text_of
 from .._sql.parameters import Values
 from .._sql.selects import clauses
 from .._sql.statements import Statement, Write
-from .._views.definition import ALL_ROWS
 from .._views.targets import Target
 from ..errors import StatementError
 from .subqueries import Separator, check_count

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._engines.engine import Engine
 from .._engines.model import ROW, Chunk
-from .._engines.projection import SET
+from .._engines.projection import ALL_ROWS, SET
 from .._engines.roles import Matcher
 from .._engines.settings import guarded
 from .._sketch.arrays import Indices, Mask, Ticks
@@ -21,7 +21,7 @@ from .._sketch.times import END_OF_TIME, NO_TIME
 from .._sql import conditions
 from .._sql.conditions import Condition, Junction, Test
 from .._sql.lexer import fold_case
-from .._views.definition import ALL_ROWS, View
+from .._views.definition import View
 from .._views.targets import Target
 from .batches import ids_in, loaded, stored_sizes
 from .cutoffs import Cutoff

@@ -123,17 +123,19 @@ def _apply_netted(engine: Engine, view: View, groups: Groups, sketch: int, chang
     """
     members, sql = view.key_names(sketch), engine.sql
     identity, names = ", ".join(view.group_names + members), view.state_names + members
-    weight = f"coalesce(w{sketch} + 0.0, 0)" if view.weights[sketch] else "1"
+    weight = f"coalesce(w{sketch} + 0.0, 0)" if view.weights[sketch] else "1e0"
     if view.joins and view.definition.measures[sketch].weight:
         _check_weights(engine, view, sketch, changes)
-    revised = f"SELECT {identity} FROM {changes} WHERE change > {Change.INSERTED.value}"
+    revised = f"SELECT {', '.join(members)} FROM {changes} WHERE change > {Change.INSERTED.value}"
+    # A NULL key counts for nothing, but a tuple with a NULL in it does.
+    is_revised = sql.among("s", members, revised, with_nulls=len(members) > 1)
     rows = f"""(
         SELECT {identity}, 0 AS total, change,
             CASE WHEN change = {Change.REMOVED.value} THEN 0 ELSE {weight} END AS gain
         FROM {changes}
         UNION ALL
         SELECT {identity}, {weight}, NULL, 0 FROM {engine.capture.source_rows(view)} AS s
-        WHERE {sql.among("s", members, revised)}
+        WHERE {is_revised}
     )"""
     query = (
         f"SELECT {', '.join(names)}, sum(total), sum(gain), max(change) "

@@ -26,11 +26,17 @@ class FoldSchedule:
         self._known = known
         self._engine, self._failures = engine, (Error, engine.session.Error)
         self._owed: set[str] = set()  # the views to fold once no transaction is open
+        self._written: set[str] = set()  # those whose table has taken rows since they were read
         self._appended = 0
 
     def before_read(self, views: Iterable[View]) -> list[View]:
         """Gives those that were current at some moment during the call."""
-        return [view for view in views if _fold_for_read(self._engine, view)]
+        current = []
+        for view in views:
+            was_written = view.id in self._written and not self._engine.transactions.began
+            self._written.discard(view.id)
+            current += [view] * _fold_for_read(self._engine, view, was_written)
+        return current
 
     def before_read_outside(self, views: Sequence[View]) -> None:
         """Fold where the session sees it only if it has no snapshot yet, and its result stays."""
@@ -47,6 +53,8 @@ class FoldSchedule:
 
     def after_append(self, views: Sequence[View], rows: int = LOG_BOUND) -> None:
         """`rows` is negative if the engine did not say."""
+        if rows > 0:
+            self._written.update(view.id for view in views)
         self._appended += rows if rows >= 0 else LOG_BOUND // 100
         if self._appended < LOG_BOUND:
             return
@@ -126,11 +134,11 @@ def _fold_or_rebuild(engine: Engine, view: View, run: Callable[[bool], None]) ->
         run(True)
 
 
-def _state(engine: Engine, view: View, carefully: bool = False) -> State:
+def _state(engine: Engine, view: View, carefully: bool = False, was_written: bool = False) -> State:
     """A query on a log that is gone would abort a transaction."""
     with suppress(engine.session.Error):
         if not carefully or engine.capture.intact(view):
-            return engine.capture.state(view)
+            return engine.capture.state(view, was_written)
     return State.UNTRACKED
 
 
@@ -143,9 +151,9 @@ def _repair(engine: Engine, view: View) -> View | None:
         return repair(engine, current, Change.REBUILD_LATER)
 
 
-def _fold_for_read(engine: Engine, view: View) -> bool:
+def _fold_for_read(engine: Engine, view: View, was_written: bool = False) -> bool:
     """The same, only if it costs the reader nothing. True if the view surely was current."""
-    transactions, state = engine.transactions, _state(engine, view)
+    transactions, state = engine.transactions, _state(engine, view, was_written=was_written)
     if state == State.CURRENT:
         return True
 

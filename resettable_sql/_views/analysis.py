@@ -6,6 +6,7 @@ from functools import partial
 
 from .._engines.engine import Engine
 from .._engines.model import Name
+from .._engines.projection import ALL_ROWS
 from .._functions import AGGREGATES, aggregate_name, new_sampler
 from .._sql import lexer
 from .._sql.conditions import unwrapped
@@ -13,7 +14,7 @@ from .._sql.lexer import Lexeme, Lexemes, keys_at, text_of
 from .._sql.selects import clauses
 from .catalog import Catalog
 from .checks import Checks
-from .definition import ALL_ROWS, Definition, Measure, Output, View
+from .definition import Definition, Measure, Output, View
 from .group_by import GroupBy, without_grouping_calls
 from .refusals import refusal
 from .remedies import Clauses, needs_remedy, remedy

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 from .._engines.engine import Engine
 from .._engines.model import ROW_IDS, Name
+from .._engines.projection import ALL_ROWS
 from .._sql import lexer
 from .._sql.lexer import fold_case, keys_at
-from .definition import ALL_ROWS, Definition, View
+from .definition import Definition, View
 from .refusals import refusal
 
 

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property
 
 from .._engines.model import Name
-from .._engines.projection import Join, Projection
+from .._engines.projection import ALL_ROWS, Join, Projection
 from .._engines.settings import guarded
 from .._sketch.options import Options
 from .._sketch.sampler import Sampler
@@ -13,7 +13,6 @@ from .._sketch.statistics import Statistic
 from .._sketch.times import TimeType
 from .._sql.lexer import find, fold_case, scan
 
-ALL_ROWS = "1 = 1"
 # What the select list calls the column that says which grouping set a group is in.
 SET_ALIAS = "_rs_set"
 # Left out when empty, so that an older release reads every view that needs none of them.

@@ -145,3 +145,33 @@ def test_keeping_a_sketch_changes_no_byte(source, key, monkeypatch):
     assert kept == list(history())
     assert decoded_with < len(decoded) - decoded_with
     assert json.loads(kept[-1][0][2])["steps"] > 3
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "",
+        "CREATE TEMP VIEW X AS SELECT 1",
+        "USE one",
+        "USE one.main",
+        "USE data.one.two",
+        "USE two",
+        "SET search_path = 'empty,two,one'",
+        "USE empty",
+        "ATTACH ':memory:' AS other; USE other",
+        "ATTACH ':memory:' AS other; CREATE TABLE other.x (i INT); USE other",
+        "USE one; BEGIN; DROP TABLE x",
+        "USE empty; BEGIN; CREATE TABLE x (i INT)",
+    ],
+)
+def test_a_name_is_found_where_the_binder_finds_it(duck, setting):
+    for schema in ("one", "two", "one.two", "one.main", "empty"):
+        duck(f"CREATE SCHEMA {schema}")
+        duck(f"CREATE TABLE {schema}.{'y' if schema == 'empty' else 'x'} (i INT)")
+    duck("""CREATE TABLE x (i INT); CREATE TABLE "a.b""c" (i INT); CREATE SEQUENCE y""")
+    schema = duck.con._router.engine.schema
+    schema.resolve(["x"])
+    duck.raw(setting or "SELECT 1")
+    for name in ("x", "X", "y", 'a.b"c', "missing", "sqlite_master"):
+        found, bound = schema.resolve([name]), schema._bound_path("DROP TABLE {}", [name])
+        assert list(map(str.lower, found.parts if found else [])) == list(map(str.lower, bound))

@@ -42,6 +42,10 @@ def check_against_count_distinct(db, grouped):
         db("CREATE MATERIALIZED VIEW g AS SELECT k, robust_card_sketch(id) AS s FROM t GROUP BY k")
     for change in (
         "INSERT INTO t SELECT id + 100, k FROM t",
+        # Each key keeps a row, which the fold has to find.
+        *(f"DELETE FROM t WHERE id = {one}" for one in range(db.value("SELECT count(*) FROM t"))),
+        "INSERT INTO t SELECT id - 100, k FROM t",
+        "DELETE FROM t WHERE id < 100",
         "DELETE FROM t WHERE id % 100 IN (0, 2)",
     ):
         db.raw(change)

@@ -9,7 +9,7 @@ from ..._sketch.batch import MAX_WEIGHT, WEIGHT_RULE
 from ..._sql.lexer import literal
 from ...errors import InputError, StatementError
 from ..messages import failing, tagged_text
-from ..model import Change, Name, Routine, Row, State
+from ..model import Change, Name, Routine, State
 from ..projection import Projection, Views
 from ..roles import Capture
 from .dialect import SQL
@@ -89,18 +89,22 @@ class DuckCapture(Capture):
             bad = f"{counts} AND {value} NOT BETWEEN 0 AND {MAX_WEIGHT}"
             checked = f"CASE WHEN {bad} THEN {refusal} ELSE {value} END"
             columns.append("NULL" if change == Change.REMOVED else checked)
-        return f"SELECT {', '.join(columns)} FROM {relation} WHERE {view.where}"
+        return f"SELECT {', '.join(columns)} FROM {relation}{view.filter}"
 
     def remove(self, view: Projection) -> None:
         tables = {f"join{place}": table for place, table in view.lookups.items()}
         with self._transactions.conflicts_as_busy(view.source.name):
-            for (name,) in self._triggers(view):
+            for name in self._triggers(view):
                 table = tables.get(name.split("_")[-2], view.source)
                 self._session.rows(f"DROP TRIGGER {name} ON {SQL.qualified(table)}")
 
-    def _triggers(self, view: Projection) -> list[Row]:
-        query = f"SELECT trigger_name {_triggers_of(view)} AND database_name = $database"
-        return self._session.rows(query, {"database": view.source.database})
+    def _triggers(self, view: Projection) -> list[str]:
+        # DuckDB takes longer to plan a filter than to list them all.
+        query = Routine("SELECT database_name, trigger_name FROM duckdb_triggers()")
+        found, prefix = self._session.rows(query), view.private("").name
+        return [
+            name for at, name in found if at == view.source.database and name.startswith(prefix)
+        ]
 
     def source_rows(self, view: Projection) -> str:
         return f"({view.over(SQL, view.joined(SQL, SQL.qualified(view.source), SQL.qualified))})"
@@ -126,15 +130,12 @@ class DuckCapture(Capture):
     def intact(self, view: Projection) -> bool:
         return len(self._triggers(view)) == _count(view)
 
-    def state(self, view: Projection) -> State:
-        query = Routine(
-            f"(SELECT true FROM {SQL.qualified(view.log)} LIMIT 1) UNION ALL "
-            f"SELECT false {_triggers_of(view)} AND database_name = {literal(view.source.database)}"
-        )
-        found = self._session.rows(query)
-        if found.count((False,)) != _count(view):
+    def state(self, view: Projection, was_written: bool = False) -> State:
+        # In this order, a log that is found empty has had every write from before the call.
+        if not self.intact(view):
             return State.UNTRACKED
-        return State.PENDING if (True,) in found else State.CURRENT
+        logged = Routine(f"SELECT 1 FROM {SQL.qualified(view.log)} LIMIT 1")
+        return State.PENDING if was_written or self._session.rows(logged) else State.CURRENT
 
     def state_query(self, view: Projection) -> str:
         # A view cannot name its own database, so each attached copy of the log needs its triggers.

@@ -19,7 +19,9 @@ class DuckDialect(Dialect):
     def equal(self, left: str, right: str) -> str:
         return f"{left} IS NOT DISTINCT FROM {right}"
 
-    def among(self, alias: str, columns: Sequence[str], query: str) -> str:
+    def among(self, alias: str, columns: Sequence[str], query: str, with_nulls: bool = True) -> str:
+        if len(columns) == 1 and not with_nulls:  # planned in half the time
+            return f"{alias}.{columns[0]} IN (SELECT {columns[0]} FROM ({query}))"
         tests = " AND ".join(self.equal(f"_rs_q.{name}", f"{alias}.{name}") for name in columns)
         return f"EXISTS (SELECT 1 FROM ({query}) AS _rs_q WHERE {tests})"
 

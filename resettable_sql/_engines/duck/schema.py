@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import duckdb
 
@@ -38,8 +39,17 @@ class DuckSchema(Schema):
         return [(row[0], row[1]) for row in self.session.rows(f"DESCRIBE {sql}", values)]
 
     def resolve(self, parts: Sequence[str]) -> Name | None:
-        path = self._bound_path("DROP TABLE {}", parts)
+        path = self._nearest(parts) or self._bound_path("DROP TABLE {}", parts)
         return Name.of(path) if path else None
+
+    def _nearest(self, parts: Sequence[str]) -> list[str] | None:
+        """The binder looks in these two schemas first, and looking there takes no query."""
+        if len(parts) == 1:
+            ask = partial(self._bound_path, "CREATE VIEW {} AS SELECT 1", ["_rs_any"])
+            for schema in (["temp", "main"], self.session.standing.fact("home", ask)[:-1]):
+                if schema and self.session.raw._table_kind([*schema, *parts]) != "none":
+                    return [*schema, *parts]
+        return None
 
     def resolve_schema(self, parts: Sequence[str]) -> Name | None:
         path = self._bound_path("DROP SCHEMA {}", parts)

@@ -28,8 +28,8 @@ class DuckTransactions(Transactions):
     def __init__(self, schema: DuckSchema, is_users: bool) -> None:
         self._session, self.steps, self._is_atomic = schema.session, {}, False
         self._replaced = ReplacedBlobs(schema)
-        self._holder: str | None = None  # what a transaction of our own writes in a lock row
-        self._last_lock: tuple[Name, str] | None = None
+        self._is_own = False  # whether the open transaction is one that `atomic` began
+        self._last_lock: tuple[Name, str, str] | None = None
         self._kept: dict[tuple[Name, str], tuple[str, object]] = {}
         self._unrestored: list[str] = []
         # Macros made inside a transaction go if it rolls back.
@@ -71,7 +71,7 @@ class DuckTransactions(Transactions):
         try:
             if not nested:
                 self._session.raw.begin()
-                self._session.has_failed, self._holder = False, secrets.token_hex(12)
+                self._session.has_failed, self._is_own = False, True
             self._is_atomic = True
             yield
             if not nested:
@@ -90,7 +90,7 @@ class DuckTransactions(Transactions):
         finally:
             self._is_atomic = was_atomic
             if not nested:
-                self._holder = None
+                self._is_own = False
                 self.steps.clear()
         if not nested:
             self._replaced.checkpoint()
@@ -100,20 +100,23 @@ class DuckTransactions(Transactions):
             self._session.raw.execute("SELECT error('the statement failed')").fetchall()
 
     def lock(self, catalog: Name, entry: str, subject: str) -> object:
-        self._last_lock = catalog, entry
-        last_holder, kept = self._kept.pop(self._last_lock, ("", None))
+        last_holder, kept = self._kept.pop((catalog, entry), ("", None))
+        # In a transaction of our own, each taking of a lock leaves a mark that no other does.
+        holder = secrets.token_hex(12) if self._is_own else None
+        self._last_lock = (catalog, entry, holder) if holder else None
         with _locking, self.conflicts_as_busy(subject):
-            if kept and self._holder:
-                update = f"UPDATE {SQL.qualified(catalog)} SET holder = $1 WHERE holder = $2"
-                query = self._session.parsed(Routine(f"{update} AND id = {literal(entry)}"))
-                if self._session.raw.execute(query, [self._holder, last_holder]).fetchall()[0][0]:
+            if kept and holder:
+                update = f"UPDATE {SQL.qualified(catalog)} SET holder = ? WHERE holder = ?"
+                query = self._session.parsed(Routine(update))
+                if self._session.raw.execute(query, [holder, last_holder]).fetchall() == [(1,)]:
                     return kept
-            _take(self._session, catalog, entry, self._holder)
+            _take(self._session, catalog, entry, holder)
         return None
 
     def keep(self, value: object) -> None:
-        if self._holder and self._last_lock:
-            self._kept[self._last_lock] = self._holder, value
+        if self._last_lock:
+            catalog, entry, holder = self._last_lock
+            self._kept[catalog, entry] = holder, value
             if len(self._kept) > _MOST_KEPT:
                 del self._kept[next(iter(self._kept))]
 

@@ -204,7 +204,7 @@ class LiteCapture(Capture):
         whole = exists and self._session.rows(f"SELECT * FROM {SQL.qualified(probe)}")[0][0]
         return bool(whole) and not self._outdated(view)
 
-    def state(self, view: Projection) -> State:
+    def state(self, view: Projection, was_written: bool = False) -> State:
         if self._outdated(view):
             return State.UNTRACKED
         return State(self._session.rows(self._state_query(view, SQL.qualified))[0][0])

@@ -17,7 +17,7 @@ class LiteDialect(Dialect):
     def equal(self, left: str, right: str) -> str:
         return f"{left} IS {right}"
 
-    def among(self, alias: str, columns: Sequence[str], query: str) -> str:
+    def among(self, alias: str, columns: Sequence[str], query: str, with_nulls: bool = True) -> str:
         # Column by column, since SQLite has no null-safe join that is sure to use an index.
         null = "(SELECT NULL)"  # on a NOT NULL column, a plain NULL would lose the index
         return " AND ".join(
