@@ -12,11 +12,13 @@ from duckdb.sqltypes import DuckDBPyType
 
 from ..._sketch.arrays import Table, gathered
 from ..._sketch.keys import contiguous
+from ..._sketch.sample import MAX_CHUNK
 from ..model import Chunk, Chunks
 from .types import as_keys
 
-# DuckDB sends a row group at a time, but each chunk costs a pass over the sample.
-BATCH_ROWS, _CHUNK_ROWS, _CHUNK_BYTES = 1 << 17, 1 << 20, 32 << 20
+# DuckDB sends a row group at a time, but each chunk costs a pass over the sample. The last row
+# group of a chunk must still fit in what a sampler takes at once.
+BATCH_ROWS, _CHUNK_ROWS, _CHUNK_BYTES = 1 << 17, MAX_CHUNK - (1 << 17), 32 << 20
 
 
 def read_chunks(

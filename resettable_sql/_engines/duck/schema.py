@@ -78,13 +78,9 @@ class DuckSchema(Schema):
 
     def facts(self, items: str, kind: str, table: Name, rest: str = "") -> list[Row]:
         """A table's rows in duckdb_tables() or its kin, which show a schema's last part only."""
-        oid, (database, *schemas, name) = "NULL", map(literal, table.parts)
-        for schema in schemas:
-            oid = (
-                f"(SELECT oid FROM duckdb_schemas() WHERE database_name = {database} "
-                f"AND schema_name = {schema} AND parent_schema_oid IS NOT DISTINCT FROM {oid})"
-            )
-        own = f"table_name = {name} AND schema_oid = {oid}"
+        home = table.beside("")
+        oid = next((oid for oid, schema in self._schemas().items() if schema == home), "NULL")
+        own = f"table_name = {literal(table.name)} AND schema_oid = {oid}"
         return self.session.rows(f"SELECT {items} FROM duckdb_{kind}() WHERE {own} {rest}")
 
     def _bound_path(self, form: str, parts: Sequence[str]) -> list[str]:

@@ -225,6 +225,8 @@ INLINE void add_block(
     Probe probes[BLOCK];
     size_t count = 0;
     for (size_t row = first; row < end; row++) {
+        if (!rows->offsets) /* Words pass faster than the processor reads ahead by itself. */
+            __builtin_prefetch((const void *)((uintptr_t)rows->bytes + 8 * (row + BLOCK)));
         Probe probe = probe_for(rows, row, index->salt);
         if (rows->offsets)
             probes[count] = probe;
