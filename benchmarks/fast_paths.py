@@ -3,7 +3,7 @@
 import argparse
 import itertools
 import warnings
-from contextlib import closing
+from contextlib import closing, nullcontext
 from functools import partial
 from unittest.mock import patch
 
@@ -11,8 +11,12 @@ from measuring import READ, Result, race, running, view_on, with_table
 
 import resettable_sql as rs
 from resettable_sql._connection import router, watcher
-from resettable_sql._engines.duck import matcher, reading, session
+from resettable_sql._engines.duck import matcher, reading, session, streams
+from resettable_sql._engines.duck.capture import DuckCapture
+from resettable_sql._engines.duck.schema import DuckSchema
+from resettable_sql._engines.duck.standing import Standing
 from resettable_sql._engines.duck.streams import DuckStreams
+from resettable_sql._engines.duck.transactions import DuckTransactions
 from resettable_sql._engines.duck.upserts import KeyedUpsert
 from resettable_sql._engines.lite.matcher import LiteMatcher
 from resettable_sql._sketch.sampler import Sampler
@@ -52,6 +56,18 @@ def on_integer_keys(rows):
         yield "a few keys are searched for", insert, 101, never(Sampler, "_can_search_for")
         unparsed = patch.object(session.DuckSession, "parsed", lambda _, sql: sql)
         yield "routine queries stay parsed", insert, 101, unparsed
+        yield "a sketch is kept between writes", insert, 101, never(DuckTransactions, "keep")
+        asking = patch.object(Standing, "fact", lambda _, name, ask: ask())
+        yield "a session's standing is remembered", insert, 101, asking
+        yield "a near name takes no query", insert, 101, never(DuckSchema, "_nearest")
+        state = DuckCapture.state
+        probing = patch.object(DuckCapture, "state", lambda own, view, _: state(own, view))
+        yield "a log that was just written is not probed", insert, 101, probing
+        bound = patch.multiple(session, PARCEL="", parcels=lambda blobs: nullcontext(list(blobs)))
+        yield "a BLOB goes through a function", insert, 101, bound
+        con.execute(f"CREATE STREAM e (k BIGINT); {view_on('e').replace(' v AS', ' fed AS')}")
+        one_row = each_time(con, *["INSERT INTO e VALUES ({})"] * 10)
+        yield "a staging table stays", one_row, 31, patch.object(streams, "_MOST_STAGED", -1)
         gated = never(router, "from_state")
         yield "a current view is read from its state table", running(con, READ), 101, gated
         create = running(con, "CREATE OR REPLACE VIEW mine AS FROM t", READ)

@@ -156,6 +156,9 @@ def updating(rows):
 
         con.sync()
         yield from on_each_table("delete one key, then read", "DELETE FROM {} WHERE k = {}", 31)
+        # Each row group has small keys and large ones, so only the smallest spare most of a scan.
+        middle = f"DELETE FROM {{}} WHERE k = {rows // 5} + {{}}"
+        yield from on_each_table("delete one key of the middle, then read", middle, 31)
         load = f"INSERT INTO {{}} SELECT k + {{}} * {rows}, w, i FROM ({rows_query(rows // 10)})"
         yield from on_each_table(f"load {rows // 10:,} rows, then read", load, 5)
         half = "DELETE FROM {} WHERE k % 2 = {}"
@@ -284,6 +287,7 @@ def scaling(rows):
     yield Result(f"{work}: time", seconds, peer, base_seconds)
     yield Result(f"{work}: peak memory of the process", peak, peer, base_peak, "B")
     yield Result(f"{work}: database file", size, peer, base_size, "B")
+    alone = measured_by("peak_memory.py", rows // 10_000, "commits")
     for way, unit, count in (
         ("transaction", "writes", rows // 10_000),
         ("over", "rows", rows // 1000),
@@ -291,6 +295,8 @@ def scaling(rows):
         ours, base = (measured_by("peak_memory.py", size, way) for size in (count, count // 10))
         work = f"{count:,} {unit} " + ("under `OVER`" if way == "over" else "in one transaction")
         yield Result(f"{work}: memory added", *ours, f"{count // 10:,} {unit}", *base, "B")
+        if way == "transaction":
+            yield Result(f"{work}: memory added", *ours, "each committed", *alone, "B")
 
 
 def on_disk(rows):

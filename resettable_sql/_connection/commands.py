@@ -22,7 +22,8 @@ from ..errors import StatementError
 _Entry = View | Stream | None
 
 
-def carry_out(engine: Engine, command: Command) -> None:
+def carry_out(engine: Engine, command: Command) -> Name | None:
+    """Gives the name that a CREATE meant."""
     with engine.transactions.conflicts_as_busy(command.name[-1]):
         catalog = Catalog.read(engine)
         at = catalog.view_at if command.noun == VIEW else catalog.stream_at
@@ -32,7 +33,8 @@ def carry_out(engine: Engine, command: Command) -> None:
                 create = _create_view if command.noun == VIEW else create_stream
                 create(engine, catalog, name, command.body)
             relist(engine, name.database)
-        elif (entry := _find(engine, at, command)) and command.verb == "drop":
+            return name
+        if (entry := _find(engine, at, command)) and command.verb == "drop":
             drop(engine, catalog, entry, cascade=keys_at(command.body, 0, "cascade"))
             relist(engine, entry.name.database)
         elif isinstance(entry, Stream):
@@ -46,6 +48,7 @@ def carry_out(engine: Engine, command: Command) -> None:
                 f"{entry.name.name} is a view on a stream, which kept no rows to rebuild it from. "
                 "It is always current; TRUNCATE the stream to start again."
             )
+    return None
 
 
 def _find(engine: Engine, at: Callable[[Name], _Entry], command: Command) -> _Entry:
@@ -115,9 +118,9 @@ def _rename_view(engine: Engine, catalog: Catalog, view: View, name: Name) -> No
     relist(engine, name.database)
 
 
-def advise(engine: Engine, catalog: Catalog, command: Command, caller: FrameType) -> None:
+def advise(engine: Engine, catalog: Catalog, name: Name, caller: FrameType) -> None:
     """After the command, so that a warning which is made an error undoes nothing."""
-    view = catalog.view_at(engine.schema.place(command.name))
+    view = catalog.view_at(name)
     if view and (message := _slow_deletes(engine, view) or lost_erasure(engine, catalog, view)):
         warnings.warn_explicit(message, UserWarning, caller.f_code.co_filename, caller.f_lineno)
 

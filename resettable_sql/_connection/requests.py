@@ -68,7 +68,9 @@ def read_request(engine: Engine, watchlist: Watchlist, sql: str) -> Request:
         # Another process may have created a view, which a removal or a read must not pass by.
         reads = "robust_" in sql.lower() or "_estimates" in sql.lower()
         needs_catalog = reads or not words.isdisjoint(REMOVALS | DEFINITIONS)
-    is_steady = kind in (Kind.QUERY, Kind.APPEND, Kind.CHANGE) and statement.verb in _STEADY
+    is_steady = kind is Kind.COMMAND or (
+        kind in (Kind.QUERY, Kind.APPEND, Kind.CHANGE) and statement.verb in _STEADY
+    )
     return Request(kind, statement, words, mentions, needs_catalog, is_steady)
 
 

@@ -220,15 +220,15 @@ class Router:
     def _run_command(self, request: Request, call: Call) -> Result:
         command, began = parse_command(request.statement, call.parameters), self._transactions.began
         try:
-            self._transactions.run(lambda: carry_out(self.engine, command))
+            created = self._transactions.run(lambda: carry_out(self.engine, command))
         finally:
             self.engine.schema.note_change()
         # Outside a transaction the command has committed, and the next statement can reload.
         with suppress(*[] if began else [self._session.Error]):
             self.watcher.reload()
             self.folds.after_change(self.watcher.watchlist.mentions(request.words).by_name)
-            if command.verb == "create":
-                advise(self.engine, self.watcher.watchlist.catalog, command, call.caller)
+            if created:
+                advise(self.engine, self.watcher.watchlist.catalog, created, call.caller)
         return self._present(Outcome(), call)
 
     def _run_boundary(self, request: Request, call: Call) -> Result:

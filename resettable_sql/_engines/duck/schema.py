@@ -56,7 +56,9 @@ class DuckSchema(Schema):
         return Name.of([*path, ""]) if path else None
 
     def locate(self, parts: Sequence[str]) -> Located | None:
-        if (meant := self.resolve(parts)) is None:
+        if self.session.raw._table_kind(list(parts)) == "none" or not (
+            meant := self.resolve(parts)
+        ):
             return None
         schemas = self._schemas()
         for kind in ("table", "view"):
