@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from .._engines.engine import Engine
+from .._engines.interrupts import let_go
 from .._engines.messages import recovered
 from .._engines.model import Outcome
 from .._engines.session import Call
@@ -43,6 +44,13 @@ class Router:
         self._remembered_for: Watchlist | None = None
 
     def run(self, call: Call) -> Result:
+        try:
+            return self._route(call)
+        except KeyboardInterrupt as interrupt:
+            let_go(interrupt)
+            raise
+
+    def _route(self, call: Call) -> Result:
         text = call.sql if type(call.sql) is str else getattr(call.sql, "query", call.sql)
         if not isinstance(text, str):
             return self._pass_on(call)

@@ -7,6 +7,7 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec, Self, TypeVar
 
 from .._engines.engine import Engine
+from .._engines.interrupts import let_go
 from .._engines.session import ParameterSets, Query
 from .._sql.parameters import Parameters
 from .router import Router
@@ -151,6 +152,9 @@ class Surface:
                 return call(*arguments, **options)
         except engine.session.Error as error:
             raise_translated(engine, error)
+        except KeyboardInterrupt as interrupt:
+            let_go(interrupt)
+            raise
 
     @contextmanager
     def _at_boundary(self, may_stay_open: bool = False) -> Iterator[None]:

@@ -8,6 +8,7 @@ import duckdb
 from ..._sketch.batch import MAX_WEIGHT, WEIGHT_RULE
 from ..._sql.lexer import literal
 from ...errors import InputError, StatementError
+from ..interrupts import changed
 from ..messages import failing, tagged_text
 from ..model import Change, Name, Routine, State
 from ..projection import Projection, Views
@@ -183,11 +184,11 @@ class DuckCapture(Capture):
                     f"Run USE {SQL.quote(view.log.database)} first."
                 )
         wider = [path or ".".join(map(SQL.quote, default)), *places]
-        self._session.rows(f"SET search_path = {literal(','.join(wider))}")
-        try:
+        with changed(
+            lambda: self._session.rows(f"SET search_path = {literal(','.join(wider))}"),
+            lambda: self._transactions.restore_later(f"SET search_path = {literal(path)}"),
+        ):
             yield
-        finally:
-            self._transactions.restore_later(f"SET search_path = {literal(path)}")
 
     def log(self, views: Views, change: Change, relation: str) -> None:
         for view in views:

@@ -142,8 +142,8 @@ class DuckSession(Session):
             for label, (column, sql_type) in zip(labels, columns.items(), strict=True)
         )
         self.raw.complete()
-        self.raw.register(name, pa.table(arrays, labels))
         try:
+            self.raw.register(name, pa.table(arrays, labels))
             yield f"(SELECT {', '.join(casts)} FROM {name})"
         finally:
             with suppress(duckdb.Error):

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 import duckdb
 
 from ..._sql.lexer import literal
+from ..interrupts import let_go
 from ..model import Busy, Name, Routine, Sketches
 from ..projection import Projection
 from ..transactions import Transactions
@@ -78,7 +79,8 @@ class DuckTransactions(Transactions):
                 if self._session.has_failed:
                     self._transaction_id()  # commit() would roll an aborted one back without a word
                 self._session.raw.commit()
-        except BaseException:
+        except BaseException as error:
+            let_go(error)
             if nested:
                 self.fail()
             else:

@@ -53,14 +53,13 @@ class LiteSession(Session):
     @contextmanager
     def _own_cursor(self) -> Iterator[sqlite3.Cursor]:
         """A cursor that gives plain values, whatever factories the user has set."""
-        text_factory, self.raw.text_factory = self.raw.text_factory, str
-        cursor = self.raw.cursor()
-        cursor.row_factory = None
+        cursor, text_factory = self.raw.cursor(), self.raw.text_factory
         try:
+            cursor.row_factory, self.raw.text_factory = None, str
             yield cursor
         finally:
-            cursor.close()
             self.raw.text_factory = text_factory
+            cursor.close()
 
     def rows(self, sql: str, values: Values | None = None) -> list[Row]:
         with self._own_cursor() as cursor:

@@ -2,9 +2,10 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from ...errors import StatementError
+from ..interrupts import changed, let_go
 from ..model import Name
 from ..projection import Projection
 from ..transactions import Transactions
@@ -18,7 +19,7 @@ class LiteTransactions(Transactions):
     def __init__(self, session: LiteSession) -> None:
         self._raw, self._rows, self.steps = session.raw, session.rows, {}
         self._changes_at_boundary, self._was_in_transaction = self._raw.total_changes, False
-        self._last_rowid = self._changes = 0
+        self._last_rowid = self._changes = self._depth = 0
 
     def is_open(self) -> bool:
         return bool(self._raw.in_transaction)
@@ -53,25 +54,38 @@ class LiteTransactions(Transactions):
         if not nested:
             # Fails while a write of the user's is unfinished, which our ROLLBACK would undo.
             self._raw.executescript("SAVEPOINT _rs; RELEASE _rs")
-        self._rows("SAVEPOINT _rs" if nested else "BEGIN IMMEDIATE")
+        # After an interrupt only SQLite knows whether this one is open, so each has its own name.
+        savepoint, self._depth = f"_rs{self._depth}", self._depth + 1
         try:
+            self._rows(f"SAVEPOINT {savepoint}" if nested else "BEGIN IMMEDIATE")
             [(self._last_rowid, self._changes)] = self._rows(_TALLY)
             yield
             self._restore_tally()
-            self._rows("RELEASE _rs" if nested else "COMMIT")
-        except BaseException:
+            self._rows(f"RELEASE {savepoint}" if nested else "COMMIT")
+        except BaseException as error:
+            let_go(error)
             # Some errors have already rolled the whole transaction back.
             if self.is_open():
-                for undo in ("ROLLBACK TO _rs", "RELEASE _rs") if nested else ("ROLLBACK",):
-                    self._rows(undo)
+                self._roll_back(savepoint if nested else None)
             raise
         finally:
+            self._depth -= 1
             if not nested:
                 self.steps.clear()
         if not nested:
             self.note_boundary()
 
     recoverable = atomic
+
+    def _roll_back(self, savepoint: str | None) -> None:
+        try:
+            self._rows(f"ROLLBACK TO {savepoint}" if savepoint else "ROLLBACK")
+        except sqlite3.OperationalError as error:
+            if "no such savepoint" not in str(error):
+                raise
+        else:
+            if savepoint:
+                self._rows(f"RELEASE {savepoint}")
 
     def count_as_written(self, rows: int) -> None:
         # Emptying a table of staged rows then leaves the right count at no cost.
@@ -97,11 +111,12 @@ class LiteTransactions(Transactions):
         if not (self.untouched and self.is_open() and self._holds_nothing()):
             yield
             return
-        self._rows("COMMIT")
-        try:
+        with changed(lambda: self._rows("COMMIT"), self._resume):
             yield
-        finally:
-            self._changes_at_boundary = self._raw.total_changes
+
+    def _resume(self) -> None:
+        self._changes_at_boundary = self._raw.total_changes
+        if not self.is_open():
             self._raw.execute("BEGIN")
 
     def _holds_nothing(self) -> bool:
@@ -128,11 +143,9 @@ class LiteTransactions(Transactions):
                 "Fetch the rest of its rows, or close its cursor."
             ) from None
 
-    @contextmanager
-    def short_timeout(self) -> Iterator[None]:
+    def short_timeout(self) -> AbstractContextManager[None]:
         [(patience,)] = self._rows("PRAGMA busy_timeout")
-        self._rows(f"PRAGMA busy_timeout = {min(patience, _READ_FOLD_WAIT_MS)}")
-        try:
-            yield
-        finally:
-            self._rows(f"PRAGMA busy_timeout = {patience}")
+        return changed(
+            lambda: self._rows(f"PRAGMA busy_timeout = {min(patience, _READ_FOLD_WAIT_MS)}"),
+            lambda: self._rows(f"PRAGMA busy_timeout = {patience}"),
+        )
