@@ -56,7 +56,9 @@ def on_integer_keys(rows):
         yield "a few keys are searched for", insert, 101, never(Sampler, "_can_search_for")
         unparsed = patch.object(session.DuckSession, "parsed", lambda _, sql: sql)
         yield "routine queries stay parsed", insert, 101, unparsed
-        yield "a sketch is kept between writes", insert, 101, never(DuckTransactions, "keep")
+        # Ten at a time, since the first finds what the other side's last write left.
+        inserts = each_time(con, *["INSERT INTO t VALUES ({}, 1, 0)", READ] * 10)
+        yield "a sketch is kept between writes", inserts, 31, never(DuckTransactions, "keep")
         asking = patch.object(Standing, "fact", lambda _, name, ask: ask())
         yield "a session's standing is remembered", insert, 101, asking
         yield "a near name takes no query", insert, 101, never(DuckSchema, "_nearest")
@@ -67,7 +69,7 @@ def on_integer_keys(rows):
         yield "a BLOB goes through a function", insert, 101, bound
         con.execute(f"CREATE STREAM e (k BIGINT); {view_on('e').replace(' v AS', ' fed AS')}")
         one_row = each_time(con, *["INSERT INTO e VALUES ({})"] * 10)
-        yield "a staging table stays", one_row, 31, patch.object(streams, "_MOST_STAGED", -1)
+        yield "a staging table stays", one_row, 101, patch.object(streams, "_MOST_STAGED", -1)
         gated = never(router, "from_state")
         yield "a current view is read from its state table", running(con, READ), 101, gated
         create = running(con, "CREATE OR REPLACE VIEW mine AS FROM t", READ)
