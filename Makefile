@@ -22,7 +22,8 @@ SANITIZED_TESTS := $(addprefix tests/sketch/,bulk join/test_compiled.py test_fuz
 	test_small_batches.py time/test_exact_windows.py time/test_timed_format.py)
 LONG_TESTS := $(addprefix tests/,attacks ecosystem cli/test_process.py connection/test_concurrency.py \
 	connection/test_ctrl_c.py connection/test_faults.py streams/test_differential.py \
-	streams/test_names_and_types.py streams/test_windows_long.py tables/test_random_writes.py views/test_dashboards.py)
+	streams/test_names_and_types.py streams/test_windows_long.py tables/test_random_writes.py \
+	views/test_dashboards.py)
 TESTS ?= $(addprefix --ignore ,tests/integrations tests/spark $(LONG_TESTS))
 IS_NEW := import sqlite3, sys; python, lite = sys.version.split()[0], sqlite3.sqlite_version; \
 	found = f"Python {python} with SQLite {lite}"; \

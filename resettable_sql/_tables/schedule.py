@@ -35,7 +35,8 @@ class FoldSchedule:
         for view in views:
             was_written = view.id in self._written and not self._engine.transactions.began
             self._written.discard(view.id)
-            current += [view] * _fold_for_read(self._engine, view, was_written)
+            if _fold_for_read(self._engine, view, was_written):
+                current.append(view)
         return current
 
     def before_read_outside(self, views: Sequence[View]) -> None:
@@ -106,7 +107,7 @@ class FoldSchedule:
 
 def _catch_up(engine: Engine, view: View, in_user_transaction: bool, wait: bool = True) -> None:
     """Make the stored sketches current, and repair the view first if need be."""
-    if (state := _state(engine, view, in_user_transaction)) == State.UNTRACKED:
+    if (state := _state(engine, view)) == State.UNTRACKED:
         repaired = engine.transactions.run(lambda: _repair(engine, view), wait=wait)
         engine.schema.note_change()
         if repaired is None:
@@ -134,11 +135,9 @@ def _fold_or_rebuild(engine: Engine, view: View, run: Callable[[bool], None]) ->
         run(True)
 
 
-def _state(engine: Engine, view: View, carefully: bool = False, was_written: bool = False) -> State:
-    """A query on a log that is gone would abort a transaction."""
+def _state(engine: Engine, view: View, was_written: bool = False) -> State:
     with suppress(engine.session.Error):
-        if not carefully or engine.capture.intact(view):
-            return engine.capture.state(view, was_written)
+        return engine.capture.state(view, was_written)
     return State.UNTRACKED
 
 
@@ -153,7 +152,7 @@ def _repair(engine: Engine, view: View) -> View | None:
 
 def _fold_for_read(engine: Engine, view: View, was_written: bool = False) -> bool:
     """The same, only if it costs the reader nothing. True if the view surely was current."""
-    transactions, state = engine.transactions, _state(engine, view, was_written=was_written)
+    transactions, state = engine.transactions, _state(engine, view, was_written)
     if state == State.CURRENT:
         return True
 

@@ -23,7 +23,7 @@ class Presses:
         self.places, self.last = set(), None
 
     def during(self, work):
-        """Whether a new place was left. The error is kept, as a notebook keeps it."""
+        """Whether it found a new place. The error is kept, as a notebook keeps it."""
         known = len(self.places)
         try:
             sys.setprofile(self._press)

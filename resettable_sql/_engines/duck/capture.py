@@ -132,7 +132,8 @@ class DuckCapture(Capture):
         return len(self._triggers(view)) == _count(view)
 
     def state(self, view: Projection, was_written: bool = False) -> State:
-        # In this order, a log that is found empty has had every write from before the call.
+        # In this order, a log that is found empty has had every write from before the call, and
+        # one that went with its triggers is not asked, which would abort a transaction.
         if not self.intact(view):
             return State.UNTRACKED
         logged = Routine(f"SELECT 1 FROM {SQL.qualified(view.log)} LIMIT 1")

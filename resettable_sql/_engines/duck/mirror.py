@@ -139,8 +139,7 @@ class Mirror:
         for database, schema in self._session.rows(f"{schemas} WHERE database_name NOT IN {_OWN}"):
             define(f"ATTACH IF NOT EXISTS ':memory:' AS {quoted(database)}")
             define(f"CREATE SCHEMA IF NOT EXISTS {quoted(database)}.{quoted(schema)}")
-        [(database,)] = self._session.rows("SELECT current_database()")
-        define(f"USE {quoted(database)}")
+        define(f"USE {quoted(self._session.place()[0])}")
         if settings["search_path"]:
             define(f"SET search_path = {literal(settings['search_path'])}")
         # The clock stands still within the user's transaction.

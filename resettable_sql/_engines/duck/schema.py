@@ -17,6 +17,8 @@ from .dialect import SQL
 from .session import DuckSession
 from .types import quoted
 
+_CREATION = "CREATE VIEW {} AS SELECT 1"
+
 
 class DuckSchema(Schema):
     def __init__(self, session: DuckSession, clock: SchemaClock) -> None:
@@ -38,6 +40,10 @@ class DuckSchema(Schema):
     def describe(self, sql: str, values: Values | None = None) -> list[tuple[str, str]]:
         return [(row[0], row[1]) for row in self.session.rows(f"DESCRIBE {sql}", values)]
 
+    def exists(self, parts: Sequence[str]) -> bool:
+        """Whether the name means a table or a view. This takes no query."""
+        return self.session.raw._table_kind(list(parts)) != "none"
+
     def resolve(self, parts: Sequence[str]) -> Name | None:
         path = self._nearest(parts) or self._bound_path("DROP TABLE {}", parts)
         return Name.of(path) if path else None
@@ -45,9 +51,9 @@ class DuckSchema(Schema):
     def _nearest(self, parts: Sequence[str]) -> list[str] | None:
         """The binder looks in these two schemas first, and looking there takes no query."""
         if len(parts) == 1:
-            ask = partial(self._bound_path, "CREATE VIEW {} AS SELECT 1", ["_rs_any"])
+            ask = partial(self._bound_path, _CREATION, ["_rs_any"])
             for schema in (["temp", "main"], self.session.standing.fact("home", ask)[:-1]):
-                if schema and self.session.raw._table_kind([*schema, *parts]) != "none":
+                if schema and self.exists([*schema, *parts]):
                     return [*schema, *parts]
         return None
 
@@ -56,9 +62,7 @@ class DuckSchema(Schema):
         return Name.of([*path, ""]) if path else None
 
     def locate(self, parts: Sequence[str]) -> Located | None:
-        if self.session.raw._table_kind(list(parts)) == "none" or not (
-            meant := self.resolve(parts)
-        ):
+        if not (self.exists(parts) and (meant := self.resolve(parts))):
             return None
         schemas = self._schemas()
         for kind in ("table", "view"):
@@ -70,7 +74,7 @@ class DuckSchema(Schema):
 
     def place(self, parts: Sequence[str]) -> Name:
         *scope, name = parts
-        path = self._bound_path("CREATE VIEW {} AS SELECT 1", parts)
+        path = self._bound_path(_CREATION, parts)
         if not path and scope and fold_case(scope[0]) == "temp":
             path = ["temp", "main", name]
         for schema in self._schemas().values() if path else ():

@@ -89,7 +89,7 @@ class DuckStreams(Streams):
         run, is_stored = self._session.rows, self._needs_its_own_schema(shape)
         name = _staging_name(shape, is_stored)
         table = SQL.qualified(name)
-        if self._session.raw._table_kind(name.parts) == "none":
+        if not self._schema.exists(name.parts):
             run(f"CREATE {'' if is_stored else 'TEMP'} TABLE {table} ({columns_sql})")
         yield table
         # After a failure the rollback empties it.

@@ -66,7 +66,10 @@ class LiteTransactions(Transactions):
             let_go(error)
             # Some errors have already rolled the whole transaction back.
             if self.is_open():
-                self._roll_back(savepoint if nested else None)
+                if nested:
+                    self._roll_back_to(savepoint)
+                else:
+                    self._rows("ROLLBACK")
             raise
         finally:
             self._depth -= 1
@@ -77,15 +80,14 @@ class LiteTransactions(Transactions):
 
     recoverable = atomic
 
-    def _roll_back(self, savepoint: str | None) -> None:
+    def _roll_back_to(self, savepoint: str) -> None:
         try:
-            self._rows(f"ROLLBACK TO {savepoint}" if savepoint else "ROLLBACK")
+            self._rows(f"ROLLBACK TO {savepoint}")
         except sqlite3.OperationalError as error:
             if "no such savepoint" not in str(error):
                 raise
         else:
-            if savepoint:
-                self._rows(f"RELEASE {savepoint}")
+            self._rows(f"RELEASE {savepoint}")
 
     def count_as_written(self, rows: int) -> None:
         # Emptying a table of staged rows then leaves the right count at no cost.
